@@ -1,0 +1,75 @@
+"""Checks on values from users. Each error names the field, the value and the mend."""
+
+import difflib
+import math
+import numbers
+import reprlib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+
+def number(name: str, value: Any) -> float:
+    """`value` as a float. Text and booleans are not numbers."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ValueError(f"{name} must be a number, got {reprlib.repr(value)}. Pass one such as 0.5.")
+    try:
+        return float(value)
+    except OverflowError:
+        raise ValueError(f"{name} is too large for a float. Use larger units.") from None
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    """`value` as a finite float above 0, or at least 0."""
+    result = number(name, value)
+    if not math.isfinite(result) or result < 0 or (result == 0 and not or_zero):
+        wanted = "0 or more" if or_zero else "positive"
+        raise ValueError(f"{name} must be {wanted} and finite, got {result:g}. Check its sign and units.")
+    return result
+
+
+def positives(name: str, values: Any, most: int, *, or_zero: bool = False) -> tuple[float, ...]:
+    """A list, tuple, array or single number as a tuple of up to `most` positive floats."""
+    if hasattr(values, "__array__"):
+        values = np.asarray(values)
+        values = values[: most + 1].tolist() if values.ndim else values.item()
+    if not isinstance(values, list | tuple | range):
+        values = [values]
+    if len(values) == 0:
+        raise ValueError(f"{name} is empty. Give at least one number.")
+    if len(values) > most:
+        raise ValueError(f"{name} has more than {most:,} entries, which is the limit. Give fewer.")
+    return tuple(positive(name, value, or_zero=or_zero) for value in values)
+
+
+def whole(name: str, value: Any, least: int, most: int | None = None) -> int:
+    """`value` as an int from `least` to `most`."""
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not is_whole or value < least or (most is not None and value > most):
+        span = f"of at least {least:,}" if most is None else f"from {least:,} to {most:,}"
+        raise ValueError(f"{name} must be a whole number {span}, got {reprlib.repr(value)}.")
+    return int(value)
+
+
+def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
+    """`value`, if it is among `choices`."""
+    known = list(choices)
+    if not isinstance(value, str) or value not in known:
+        raise ValueError(f"unknown {name} {reprlib.repr(value)}. {_suggestion(str(value), known)}")
+    return value
+
+
+def known_keywords(name: str, given: Mapping[str, Any], choices: Iterable[str]) -> None:
+    """Refuse the first key of `given` that is not among `choices`."""
+    known = list(choices)
+    for key in given:
+        if key not in known:
+            raise TypeError(f"unknown {name} {key!r}. {_suggestion(str(key), known)}")
+
+
+def _suggestion(word: str, known: list[str]) -> str:
+    close = difflib.get_close_matches(word, known, n=1)
+    return (f"Did you mean {close[0]}? " if close else "") + f"Choose from: {', '.join(known)}."

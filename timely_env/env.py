@@ -1,0 +1,75 @@
+"""The single Gymnasium environment: a batch of one."""
+
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+from gymnasium.error import ResetNeeded
+
+from timely_env.env_base import RENDER_FPS, RENDER_MODES, EnvBase
+from timely_env.dynamics import INFO_KEYS, Observations, as_actions
+
+if TYPE_CHECKING:
+    from timely_env.simulator import Simulator
+
+
+class TimelyEnv(EnvBase, gym.Env):
+    """One sensor tracks K random processes over a slow, lossy link. The agent picks how long to wait.
+
+    A step is one cycle: a wait, then a turn for each process. On the scheduling tasks it is one sample.
+
+    ## Action
+    `Box(-1, 1, (1,))`, linear from no wait to `max_wait`, and clipped. The scheduling tasks add a
+    preference for each process, and sample the one with the highest. `to_action` builds an action.
+
+    ## Observation
+    Times, each x shown as `x / (x + mean busy time)`: the last cycle's busy time (`renewal`), that and each
+    process's age (`timeline`), or the ages alone (`scheduling`). Without feedback, an age is the one that
+    the sensor's belief amounts to, so no erasure shows.
+
+    ## Reward
+    `(mse* duration - error - price (mean samples - max_rate duration)) / scale`, where `mse*` and `price`
+    are those of `optimum`. An optimal policy earns 0 on average, and any other earns less.
+
+    ## Info
+    `wait`, `duration`, `error` (the integral of the sum MSE), `samples`, `busy` (the latest busy time) and
+    `cost` (`samples - max_rate * duration`, or 0 with no budget), in the system's units.
+
+    ## Start and end
+    An episode starts near steady state. It never terminates, and `gym.make` truncates it after 256 steps.
+
+    ## Arguments
+    Any `System` field, or a whole `system`; `max_wait`; and `render_mode`.
+    """
+
+    metadata = {"render_modes": RENDER_MODES, "render_fps": RENDER_FPS}  # noqa: RUF012
+
+    def __init__(self, task: str, render_mode: str | None = None, **keywords: Any) -> None:
+        self._pose(task, render_mode, keywords)
+        self.observation_space = self._problem.observation_space()
+        self.action_space = self._problem.action_space()
+        self._action_shape = self.action_space.shape
+        self._simulator: Simulator | None = None
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observations, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._simulator = self._simulator or self._problem.simulator(1)
+        observations, out = self._simulator.reset(self.np_random)
+        if self._renderer:
+            self._renderer.restart(self._simulator)
+        return observations[0], dict(zip(INFO_KEYS, out.ravel().tolist(), strict=False))
+
+    def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
+        if self._simulator is None:
+            raise ResetNeeded("Call reset() before step().")
+        observations, out = self._simulator.step(as_actions(action, self._action_shape)[None])
+        if self._renderer:
+            self._renderer.record(self._simulator, out)
+        wait, duration, error, samples, busy, cost, reward = out.ravel().tolist()
+        info = {"wait": wait, "duration": duration, "error": error, "samples": samples, "busy": busy, "cost": cost}
+        return observations[0], reward, False, False, info
+
+    def close(self) -> None:
+        if self._renderer:
+            self._renderer.close()

@@ -1,0 +1,113 @@
+"""A system under one dynamics, posed as a learning problem: its spaces and its reward."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from gymnasium.spaces import Box
+from numpy.typing import ArrayLike, NDArray
+
+from timely_env import checks
+from timely_env.dynamics import action_size, observation_size, samples_per_step, write_actions
+from timely_env.system import FIELDS, System
+from timely_env.tasks import TASKS, task_id
+from timely_env.theory.optimum import best_plan
+from timely_env.theory.renewal import constant_wait_mses, solve
+from timely_env.theory.rules import Plan
+
+if TYPE_CHECKING:
+    from timely_env.simulator import Simulator
+
+#: Room above the longest optimal wait, so that an agent can err on both sides of it.
+HEADROOM = 1.25
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that an environment, a baseline and a score must agree on."""
+
+    system: System
+    dynamics: str
+    chosen_max_wait: float | None = None
+
+    @property
+    def best(self) -> Plan:
+        """The optimum, or the best plan known."""
+        return best_plan(self.system, self.dynamics)
+
+    @cached_property
+    def max_wait(self) -> float:
+        """The wait that action 1 asks for."""
+        if self.chosen_max_wait is not None:
+            return self.chosen_max_wait
+        longest = max(self.best.longest_wait, solve(self.system).threshold)
+        return max(2 * (self.system.mean_busy + self.system.floor_wait), HEADROOM * longest)
+
+    def observation_space(self) -> Box:
+        """A new observation space."""
+        return Box(0.0, 1.0, (observation_size(self.system, self.dynamics),), np.float32)
+
+    def action_space(self) -> Box:
+        """A new action space."""
+        return Box(-1.0, 1.0, (action_size(self.system, self.dynamics),), np.float32)
+
+    def to_action(self, wait: ArrayLike, process: ArrayLike | None = None) -> NDArray[np.float32]:
+        """The action for one wait, or the batch of actions for a batch of them."""
+        waits, size = np.asarray(wait, dtype=np.float64), action_size(self.system, self.dynamics)
+        if np.isnan(waits).any():
+            raise ValueError("wait is NaN. Pass a time of 0 or more.")
+        if (process is None) != (size == 1):
+            raise ValueError("process is needed on the scheduling tasks, and only there.")
+        if process is not None:
+            waits, process = np.broadcast_arrays(waits, process)
+            if process.dtype.kind not in "iu" or process.min() < 0 or process.max() >= size - 1:
+                raise ValueError(f"process must be a whole number from 0 to {size - 2}, got {process}.")
+            process = process.ravel()
+        batch = waits.shape[:-1] if waits.ndim > 1 and waits.shape[-1] == 1 else waits.shape
+        actions = write_actions(size, self.max_wait, waits.ravel(), process)
+        return actions.astype(np.float32).reshape(*batch, size)
+
+    def simulator(self, envs: int) -> "Simulator":
+        """A batch of systems that pays the Lagrangian reward."""
+        from timely_env.simulator import Reward, Simulator  # loads Numba
+
+        system, best = self.system, self.best
+        samples = samples_per_step(system, self.dynamics)
+        # The part of the floor's error that is still in play: a hopeless process adds none.
+        mses = constant_wait_mses(system, system.floor_wait)
+        in_play = max(float(mses @ (1 - mses / system.variances)), 1e-9 * float(mses.sum()))
+        mean_step = (system.mean_busy + system.floor_wait) * samples / system.samples_per_cycle
+        level = best.mse + best.price * (system.max_rate or 0.0)
+        reward = Reward(level, best.price * samples, in_play * mean_step)
+        return Simulator(system, self.dynamics, envs, self.max_wait, reward)
+
+
+def pose(task: str, keywords: Mapping[str, Any]) -> Problem:
+    """The problem of a task id, given `System` fields, a whole `system` or `max_wait` as keywords."""
+    checks.known_keywords("keyword", keywords, (*FIELDS, "system", "max_wait"))
+    dynamics, system, _ = TASKS[task_id(task)]
+    fields = dict(keywords)
+    given, max_wait = fields.pop("system", None), fields.pop("max_wait", None)
+    if given is not None:
+        system = as_system(given)
+    if max_wait is not None:
+        max_wait = checks.positive("max_wait", max_wait)
+    return _shared(Problem(system.replace(**fields), dynamics, max_wait))
+
+
+def as_system(value: Any) -> System:
+    """A `System` from itself or from its fields."""
+    if isinstance(value, System):
+        return value
+    if isinstance(value, Mapping):
+        checks.known_keywords("System field", value, FIELDS)
+        return System(**value)
+    raise ValueError(f"system must be a System or a dict of its fields, got {type(value).__name__}.")
+
+
+@lru_cache(maxsize=256)
+def _shared(problem: Problem) -> Problem:
+    """The first equal problem, whose cached values are then worked out only once."""
+    return problem

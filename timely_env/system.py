@@ -1,0 +1,164 @@
+"""The system: the processes, the link and the sampling budget."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from timely_env import checks
+from timely_env.decay import Array
+from timely_env.laws import Exponential, Law
+
+MAX_PROCESSES = 1000
+#: theta / service_rate and max_rate / service_rate. Past these, float64 no longer holds the solution.
+RATIO_RANGE = (1e-12, 1e6)
+
+
+@dataclass(frozen=True, init=False)
+class System:
+    """K Ornstein-Uhlenbeck processes, sampled by one sensor over a slow, lossy link.
+
+    Args:
+        theta: Each process's rate of mean reversion, per unit time. Up to 1,000 processes.
+        sigma2: Each process's squared volatility. Its variance is `sigma2 / (2 theta)`.
+        service_rate: One over a sample's mean service time: the paper's mu.
+        erasure: The probability that a sample is lost: the paper's epsilon.
+        max_rate: The budget in samples per unit time, the paper's f_max, or None for no budget.
+        feedback: Whether the sensor learns of each erasure at once.
+    """
+
+    theta: tuple[float, ...]
+    sigma2: tuple[float, ...]
+    service_rate: float
+    erasure: float
+    max_rate: float | None
+    feedback: bool
+
+    def __init__(
+        self,
+        theta: ArrayLike,
+        sigma2: ArrayLike,
+        service_rate: float = 1.0,
+        erasure: float = 0.0,
+        max_rate: float | None = None,
+        feedback: bool = True,
+    ) -> None:
+        vars(self).update(
+            theta=checks.positives("theta", theta, MAX_PROCESSES),
+            sigma2=checks.positives("sigma2", sigma2, MAX_PROCESSES),
+            service_rate=checks.positive("service_rate", service_rate),
+            erasure=_erasure(erasure),
+            max_rate=_max_rate(max_rate),
+            feedback=_feedback(feedback),
+        )
+        if len(self.theta) != len(self.sigma2):
+            raise ValueError(
+                f"theta has {len(self.theta)} entries and sigma2 has {len(self.sigma2)}. "
+                "Give one of each for every process."
+            )
+        self._check_scales()
+
+    def _check_scales(self) -> None:
+        low, high = RATIO_RANGE
+        for theta, sigma2 in zip(self.theta, self.sigma2, strict=True):
+            if not low <= theta / self.service_rate <= high:
+                raise ValueError(
+                    f"theta / service_rate must be from {low:g} to {high:g}, got "
+                    f"{theta / self.service_rate:g}. Give both in the same time unit."
+                )
+            if not 1e-100 < sigma2 / theta < 1e100:
+                raise ValueError(f"sigma2 / theta is {sigma2 / theta:g}. Rescale the signal's unit.")
+        if not 1e-30 < self.service_rate < 1e30:
+            raise ValueError(f"service_rate is {self.service_rate:g}. Rescale the time unit.")
+        if self.max_rate is not None and self.max_rate / self.service_rate < low:
+            raise ValueError(
+                f"max_rate must be at least {low:g} times service_rate, got {self.max_rate:g}. "
+                "Give both in the same time unit."
+            )
+
+    def replace(self, **fields: Any) -> "System":
+        """A copy with some fields changed."""
+        checks.known_keywords("System field", fields, FIELDS)
+        return System(**(self.to_dict() | fields)) if fields else self
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as JSON data, such that `System(**system.to_dict()) == system`."""
+        fields = {name: getattr(self, name) for name in FIELDS}
+        return fields | {"theta": list(self.theta), "sigma2": list(self.sigma2)}
+
+    @property
+    def processes(self) -> int:
+        """The number of processes: the paper's K."""
+        return len(self.theta)
+
+    @property
+    def decay_rates(self) -> Array:
+        """How fast each estimate goes stale: 2 theta."""
+        return 2 * np.array(self.theta)
+
+    @property
+    def variances(self) -> Array:
+        """Each process's variance, which is its MSE with no sample at all."""
+        return np.array(self.sigma2) / self.decay_rates
+
+    @cached_property
+    def _law(self) -> Law:
+        return Exponential(1 / self.service_rate)
+
+    @property
+    def _retry(self) -> float:
+        """The chance that a sample is taken again within its cycle."""
+        return self.erasure if self.feedback else 0.0
+
+    @property
+    def _miss(self) -> float:
+        """The chance that a cycle leaves a process without a new sample."""
+        return 0.0 if self.feedback else self.erasure
+
+    @property
+    def samples_per_cycle(self) -> float:
+        """The mean number of samples in one pass over the processes."""
+        return self.processes / (1 - self._retry)
+
+    @property
+    def mean_busy(self) -> float:
+        """The mean total service time of one pass over the processes."""
+        return self.samples_per_cycle / self.service_rate
+
+    @property
+    def floor_wait(self) -> float:
+        """The least constant wait per cycle that meets the budget."""
+        if self.max_rate is None:
+            return 0.0
+        return max(self.samples_per_cycle / self.max_rate - self.mean_busy, 0.0)
+
+
+FIELDS = tuple(field.name for field in dataclasses.fields(System))
+
+
+def _erasure(value: Any) -> float:
+    erasure = checks.number("erasure", value)
+    if not 0 <= erasure < 1:
+        mend = "Pass one such as 0.3."
+        if 1 < erasure < 100:
+            mend = f"For {erasure:g}%, pass {erasure / 100:g}."
+        raise ValueError(f"erasure is a probability below 1, got {erasure:g}. {mend}")
+    return erasure
+
+
+def _max_rate(value: Any) -> float | None:
+    if value is None or checks.number("max_rate", value) == math.inf:
+        return None
+    if not value > 0:
+        raise ValueError(f"max_rate must be positive, got {value:g}. For no budget, pass None.")
+    return float(value)
+
+
+def _feedback(value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"feedback must be True or False, got {value!r}. Pass it without quotes.")
+    return bool(value)

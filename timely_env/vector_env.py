@@ -1,0 +1,116 @@
+"""The native vector environment."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from timely_env import checks
+from timely_env.decay import Array
+from timely_env.env_base import RENDER_FPS, RENDER_MODES, EnvBase
+from timely_env.dynamics import INFO_KEYS, Observations, as_actions
+from timely_env.tasks import EPISODE_STEPS
+
+if TYPE_CHECKING:
+    from timely_env.simulator import Simulator
+
+#: Environments times processes. A batch this large holds about 8 GB.
+MAX_BATCH = 2**27
+_MASK_KEYS = tuple(f"_{key}" for key in INFO_KEYS)
+_MODES = {
+    spelling: mode
+    for mode in (AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP)
+    for spelling in (mode.value, mode.name.lower())
+}
+
+
+class TimelyVectorEnv(EnvBase, VectorEnv):
+    """`num_envs` copies of `TimelyEnv` on one set of arrays, with the same law and the same keywords.
+
+    No episode terminates, so all are truncated and reset together, after `max_episode_steps` (None for
+    never). `autoreset_mode` is `AutoresetMode.NEXT_STEP` or `AutoresetMode.SAME_STEP`. Arrays that a call
+    has returned are never changed afterwards. `render` shows the first environment.
+    """
+
+    metadata = {  # noqa: RUF012
+        "render_modes": RENDER_MODES,
+        "render_fps": RENDER_FPS,
+        "autoreset_mode": AutoresetMode.NEXT_STEP,
+    }
+
+    def __init__(
+        self,
+        task: str,
+        num_envs: int = 1,
+        max_episode_steps: int | None = EPISODE_STEPS,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        render_mode: str | None = None,
+        **keywords: Any,
+    ) -> None:
+        self._pose(task, render_mode, keywords)
+        self.num_envs = checks.whole("num_envs", num_envs, 1, MAX_BATCH // self.system.processes)
+        if max_episode_steps is not None and max_episode_steps != -1:  # Gymnasium's word for no limit
+            checks.whole("max_episode_steps", max_episode_steps, 1)
+        self.max_episode_steps = max_episode_steps
+        mode = _MODES[checks.one_of("autoreset_mode", getattr(autoreset_mode, "value", autoreset_mode), _MODES)]
+        self.metadata = self.metadata | {"autoreset_mode": mode}
+        self.single_observation_space = self._problem.observation_space()
+        self.single_action_space = self._problem.action_space()
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._everyone = np.ones(self.num_envs, dtype=bool)
+        self._everyone.flags.writeable = False  # every info shares it
+        self._simulator: Simulator | None = None
+        self._steps = 0
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observations, dict[str, Any]]:
+        if options and not np.all(options.get("reset_mask", True)):
+            raise ValueError('reset_mask must be all True here. For part resets, use vectorization_mode="sync".')
+        super().reset(seed=None if seed is None else checks.whole("seed", seed, 0))
+        self._simulator = self._simulator or self._problem.simulator(self.num_envs)
+        self._steps = 0
+        observations, out = self._simulator.reset(self.np_random)
+        if self._renderer:
+            self._renderer.restart(self._simulator)
+        return observations, self._infos(out)
+
+    def step(self, actions: Any) -> tuple[Observations, Array, Any, Any, dict[str, Any]]:
+        simulator = self._simulator
+        if simulator is None:
+            raise ResetNeeded("Call reset() before step().")
+        actions = as_actions(actions, simulator.action_shape)
+        terminated, truncated = np.zeros(self.num_envs, bool), np.zeros(self.num_envs, bool)
+        if self._steps == self.max_episode_steps:
+            observations, infos = self.reset()
+            return observations, np.zeros(self.num_envs), terminated, truncated, infos
+
+        observations, out = simulator.step(actions)
+        if self._renderer:
+            self._renderer.record(simulator, out)
+        infos = self._infos(out)
+        self._steps += 1
+        if self._steps == self.max_episode_steps:
+            truncated[:] = True
+            if self.metadata["autoreset_mode"] is AutoresetMode.SAME_STEP:
+                final = {"final_obs": np.fromiter(observations, object, self.num_envs), "final_info": infos}
+                observations, infos = self.reset()
+                infos |= final | {"_final_obs": self._everyone, "_final_info": self._everyone}
+        return observations, out[-1], terminated, truncated, infos
+
+    def render(self) -> Any:
+        frame = super().render()
+        return None if frame is None else (frame,)
+
+    def close_extras(self, **kwargs: Any) -> None:
+        if self._renderer:
+            self._renderer.close()
+
+    def _infos(self, out: Array) -> dict[str, Any]:
+        infos: dict[str, Any] = dict.fromkeys(_MASK_KEYS, self._everyone)
+        infos["wait"], infos["duration"], infos["error"] = out[0], out[1], out[2]
+        infos["samples"], infos["busy"], infos["cost"] = out[3], out[4], out[5]
+        return infos
