@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from timely_env.decay import Array
-from timely_env.laws import Shape
+from timely_env.laws import Exponential, Shape
 from timely_env.system import System
 
 
@@ -41,18 +41,12 @@ def draw_block(system: System, dynamics: str, rng: np.random.Generator, steps: i
         return Block(service, erased, law.total(rng, counts).reshape(steps, 1, envs))
     if not retries:
         return Block(service, erased, np.empty((steps, 0, envs)))
-    lost = np.zeros(erased.size)
-    some = np.flatnonzero(erased > 0)
-    lost[some] = law.total(rng, erased.ravel()[some])
-    return Block(service, erased, lost.reshape(shape))
+    return Block(service, erased, law.total(rng, erased.ravel()).reshape(shape))
 
 
 def count_erasures(rng: np.random.Generator, erasure: float, shape: Shape) -> Array:
     """Erasures before the first success, by inversion, which costs the same however near 1 `erasure` is."""
     if erasure == 0:
         return np.zeros(shape)
-    counts = rng.random(shape)
-    np.subtract(1.0, counts, out=counts)
-    np.log(counts, out=counts)
-    counts *= 1 / math.log(erasure)
+    counts = Exponential(-1 / math.log(erasure)).draw(rng, shape)
     return np.floor(counts, out=counts)

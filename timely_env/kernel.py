@@ -5,75 +5,61 @@ that sample arrives, and ages on to the end of the step. The dynamics only say w
 The innermost loops run over environments and have no calls or branches, so that they compile to SIMD.
 """
 
-import math
-from typing import Any
-
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
-from timely_env.decay import RAMP_SERIES, Array
+from timely_env.compiled import compiled, decay, inlined, undecay
+from timely_env.decay import Array
 from timely_env.dynamics import RENEWAL, SCHEDULING, TIMELINE
 
 #: Entries of `constants`. Each process's decay rate, then its variance over that rate, follow them.
 DYNAMICS, FEEDBACK, ERASURE, MEAN_BUSY, MAX_WAIT, MAX_RATE, LEVEL, CHARGE, SCALE, PROCESSES = range(10)
-#: Rows of `state`. Each process's age, then the age that a sensor without feedback believes, follow them.
-LAST_BUSY, NEXT_SAMPLES, CHOICE, MOMENT, SAMPLED, ARRIVED, AGES = range(7)
+#: Rows of `state`. Three sets of one row a process follow them: its age, `ramp` of that age (kept so as not
+#: to compute it twice), and without feedback the age that the sensor believes.
+LAST_BUSY, NEXT_SAMPLES, CHOICE, MOMENT, SAMPLED, ARRIVED, SCRATCH, AGES = range(8)
 #: Rows of `out`.
 WAIT, DURATION, ERROR, SAMPLES, BUSY, COST, REWARD, OUTPUTS = range(8)
 
-_LN2 = math.log(2)
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
-_compiled = njit(cache=True, **_OPTIONS)
-_inlined = njit(inline="always", **_OPTIONS)
 
-
-@_compiled
-def decay(x: float) -> tuple[float, float]:
-    """`staleness(x)` and `ramp(x)` for x >= 0. The C library's `expm1` is a call, which rules out SIMD."""
-    halvings = np.floor(min(x, 700.0) * (1 / _LN2) + 0.5)
-    rest = halvings * _LN2 - min(x, 700.0)
-    series = 0.0
-    for coefficient in RAMP_SERIES:
-        series = series * rest + coefficient
-    series *= rest * rest
-    power = np.int64((1023 - np.int32(halvings)) << 52).view(np.float64)  # 2 ** -halvings
-    return (1 - power) - power * (rest + series), (x + power * rest) + (power - 1) + power * series
-
-
-@_inlined
-def _advance(state: Array, out: Array, age: int, rate: float, weight: float, service: Array) -> None:
-    """Age one process through the step, and add the exact integral of its MSE to the error."""
+@inlined
+def _advance(state: Array, out: Array, age: int, ramp: int, rate: float, weight: float, service: Array) -> None:
+    """Age one process up to its moment, and add the exact integral of its MSE to the error."""
     for n in range(state.shape[1]):
-        start = state[age, n]
-        peak = start + state[MOMENT, n]
-        after = service[n] if state[ARRIVED, n] else peak
-        end = after + max(out[DURATION, n] - state[MOMENT, n], 0.0)
-        before = decay(rate * peak)[1] - decay(rate * start)[1]
-        out[ERROR, n] += weight * (before + (decay(rate * end)[1] - decay(rate * after)[1]))
-        state[age, n] = end
+        peak = state[age, n] + state[MOMENT, n]
+        state[age, n] = service[n] if state[ARRIVED, n] else peak
+        out[ERROR, n] += weight * (decay(rate * peak)[1] - state[ramp, n])
+        state[ramp, n] = decay(rate * state[age, n])[1]
 
 
-@_inlined
+@inlined
+def _finish(state: Array, out: Array, age: int, ramp: int, rate: float, weight: float) -> None:
+    """Age one process from its moment to the end of the step."""
+    for n in range(state.shape[1]):
+        state[age, n] += max(out[DURATION, n] - state[MOMENT, n], 0.0)
+        reached = decay(rate * state[age, n])[1]
+        out[ERROR, n] += weight * (reached - state[ramp, n])
+        state[ramp, n] = reached
+
+
+@inlined
 def _believe(state: Array, out: Array, age: int, rate: float, erasure: float, service: Array) -> None:
     """Update the age whose freshness is the mean freshness, given no word of erasures."""
     for n in range(state.shape[1]):
         older = max(state[age, n] + state[MOMENT, n] - service[n], 0.0)
-        state[ARRIVED, n] = erasure * decay(rate * older)[0]
+        state[SCRATCH, n] = erasure * decay(rate * older)[0]
     for n in range(state.shape[1]):
-        if state[SAMPLED, n]:
-            doubt = -math.log1p(-state[ARRIVED, n]) / rate
-            state[age, n] = service[n] + doubt + max(out[DURATION, n] - state[MOMENT, n], 0.0)
-        else:
-            state[age, n] += out[DURATION, n]
+        state[SCRATCH, n] = undecay(state[SCRATCH, n]) * (1 / rate) + service[n]
+    for n in range(state.shape[1]):
+        refreshed = state[SCRATCH, n] + max(out[DURATION, n] - state[MOMENT, n], 0.0)
+        state[age, n] = refreshed if state[SAMPLED, n] else state[age, n] + out[DURATION, n]
 
 
-@_compiled
+@compiled
 def observe(constants: Array, state: Array, observations: NDArray[np.float32]) -> None:
     """Show each time x as x / (x + mean busy time)."""
     processes = (constants.size - PROCESSES) // 2
     shows_busy = int(constants[DYNAMICS] != SCHEDULING)
-    first_age = AGES if constants[FEEDBACK] else AGES + processes
+    first_age = AGES if constants[FEEDBACK] else AGES + 2 * processes
     unit = constants[MEAN_BUSY]
     for column in range(observations.shape[1]):
         row = LAST_BUSY if column < shows_busy else first_age + column - shows_busy
@@ -81,7 +67,7 @@ def observe(constants: Array, state: Array, observations: NDArray[np.float32]) -
             observations[n, column] = state[row, n] / (state[row, n] + unit)
 
 
-@_compiled
+@compiled
 def step(
     constants: Array,
     state: Array,
@@ -147,9 +133,12 @@ def step(
         for n in range(envs):
             state[ARRIVED, n] = state[SAMPLED, n] * (retries | (erased[row, draw, n] == 0))
         rate, weight = constants[PROCESSES + k], constants[PROCESSES + processes + k]
-        _advance(state, out, AGES + k, rate, weight, service[row, draw])
+        age, ramp, belief = AGES + k, AGES + processes + k, AGES + 2 * processes + k
+        _advance(state, out, age, ramp, rate, weight, service[row, draw])
+        if dynamics == TIMELINE and k < processes - 1:  # any other moment is the end of the step
+            _finish(state, out, age, ramp, rate, weight)
         if not feedback and dynamics != RENEWAL:
-            _believe(state, out, AGES + processes + k, rate, constants[ERASURE], service[row, draw])
+            _believe(state, out, belief, rate, constants[ERASURE], service[row, draw])
 
     level, charge, scale, max_rate = constants[LEVEL], constants[CHARGE], constants[SCALE], constants[MAX_RATE]
     for n in range(envs):

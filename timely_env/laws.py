@@ -8,6 +8,8 @@ import numpy as np
 from timely_env.decay import Array
 
 Shape = tuple[int, ...]
+#: Up to this many draws, their sum is quicker than one gamma draw. Seeded trajectories depend on it.
+FEW_DRAWS = 5
 
 
 class Law(ABC):
@@ -19,9 +21,11 @@ class Law(ABC):
     def draw(self, rng: np.random.Generator, shape: Shape) -> Array:
         """Independent service times."""
 
-    @abstractmethod
     def total(self, rng: np.random.Generator, counts: Array) -> Array:
-        """For each of `counts` (flat, each at least 1), the sum of that many service times."""
+        """For each of a flat array of `counts`, the sum of that many service times."""
+        from timely_env.compiled import add_runs  # loads Numba
+
+        return add_runs(self.draw(rng, (int(counts.sum()) + 1,)), counts)
 
     @abstractmethod
     def exceeded(self, chance: Array) -> Array:
@@ -39,10 +43,16 @@ class Exponential(Law):
     mean: float
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Array:
-        return _times(rng.standard_exponential(shape), self.mean)
+        from timely_env.compiled import to_exponential  # loads Numba
+
+        draws = rng.random(shape)
+        to_exponential(draws.ravel(), self.mean)
+        return draws
 
     def total(self, rng: np.random.Generator, counts: Array) -> Array:
-        return _times(rng.standard_gamma(counts), self.mean)
+        if counts.sum() < FEW_DRAWS * counts.size:
+            return super().total(rng, counts)
+        return rng.gamma(counts, self.mean)
 
     def exceeded(self, chance: Array) -> Array:
         return -self.mean * np.log(chance)
@@ -50,8 +60,3 @@ class Exponential(Law):
     def transforms(self, rates: Array) -> tuple[Array, Array]:
         x = rates * self.mean
         return x / (1 + x), x * x / (1 + x)
-
-
-def _times(values: Array, factor: float) -> Array:
-    values *= factor
-    return values

@@ -36,14 +36,15 @@ class Simulator:
         fixed = [DYNAMICS.index(dynamics), system.feedback, system.erasure, system.mean_busy, max_wait]
         rates = system.decay_rates
         self._constants = np.array([*fixed, system.max_rate or 0, *reward, *rates, *system.variances / rates])
-        self._state = np.zeros((kernel.AGES + system.processes * (1 if system.feedback else 2), envs))
+        self._state = np.zeros((kernel.AGES + system.processes * (2 if system.feedback else 3), envs))
         draws_per_step = envs * (1 if dynamics == "scheduling" else system.processes)
         self._block_steps = min(max(BLOCK_SIZE // draws_per_step, 1), BLOCK_STEPS)
 
     def reset(self, rng: np.random.Generator) -> tuple[Observations, Array]:
         """Start near the floor policy's steady state. The outputs are zero but for the busy time."""
         system, state = self.system, self._state
-        self._rng, self._row = rng, self._block_steps
+        self._rng = rng = np.random.Generator(np.random.SFC64(rng.integers(2**63)))  # twice PCG64's speed
+        self._row = self._block_steps
         state[:] = 0.0
         if not system.feedback:
             # Erasures are remembered for longer than any fixed warm-up, so their run starts out geometric.
@@ -94,7 +95,7 @@ class Simulator:
     @property
     def believed_ages(self) -> Array:
         """A view of the ages as the sensor knows them, shape (K, envs)."""
-        return self._state[-self.system.processes :]
+        return self.ages if self.system.feedback else self._state[-self.system.processes :]
 
     @property
     def last_draws(self) -> Block:
