@@ -56,3 +56,14 @@ def as_actions(value: Any, shape: tuple[int, ...]) -> Array:
     if actions.shape != shape:
         raise ValueError(f"action must have shape {shape}, got shape {actions.shape}. Reshape it.")
     return actions
+
+
+def as_observations(value: Any, size: int) -> NDArray[Any]:
+    """A user's observation or batch of observations, as a batch."""
+    observations = np.asarray(value)
+    if observations.ndim not in (1, 2) or observations.shape[-1] != size:
+        raise ValueError(
+            f"observations must have shape ({size},) or (n, {size}), got shape {observations.shape}. "
+            "Use the policy on the task that it was made for."
+        )
+    return observations.reshape(-1, size)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 from numpy.typing import ArrayLike, NDArray
 
 from timely_env import checks
@@ -70,3 +71,13 @@ class EnvBase:
                 plain["autoreset_mode"] = getattr(plain["autoreset_mode"], "value", plain["autoreset_mode"])
             spec = dataclasses.replace(spec, kwargs=plain)
         self._spec = spec
+
+
+def problem_of(env: Any) -> Problem:
+    """The problem behind a Timely environment, through any wrappers and Gymnasium's vector modes."""
+    inner = env.unwrapped
+    if isinstance(inner, SyncVectorEnv | AsyncVectorEnv):
+        return inner.get_attr("_problem")[0]
+    if not isinstance(inner, EnvBase):
+        raise ValueError(f"env must be a Timely environment, got {type(inner).__name__}. Pass a Timely/ task.")
+    return inner._problem

@@ -45,6 +45,10 @@ class Problem:
         longest = max(self.best.longest_wait, solve(self.system).threshold)
         return max(2 * (self.system.mean_busy + self.system.floor_wait), HEADROOM * longest)
 
+    def keywords(self) -> dict[str, Any]:
+        """JSON data that poses this problem on any task of its dynamics."""
+        return {"system": self.system.to_dict(), "max_wait": self.chosen_max_wait}
+
     def observation_space(self) -> Box:
         """A new observation space."""
         return Box(0.0, 1.0, (observation_size(self.system, self.dynamics),), np.float32)

@@ -43,6 +43,11 @@ def task_id(name: str) -> str:
     return checks.one_of("task", name, TASKS)
 
 
+def first_task(dynamics: str) -> str:
+    """A task under `dynamics`, to which a whole system can be given."""
+    return next(task for task, entry in TASKS.items() if entry.dynamics == dynamics)
+
+
 def short_name(task: str) -> str:
     """The id without its namespace, which is safe as a file name."""
     return task.removeprefix("Timely/")

@@ -1,0 +1,123 @@
+"""Training with stable-baselines3, and the export of its actor to plain arrays."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from stable_baselines3 import PPO, SAC, TD3
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.noise import NormalActionNoise
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
+
+from timely_env.agents.networks import Function, Network
+from timely_env.agents.vec_env import TimelyVecEnv
+from timely_env.dual import VectorOnlineReward
+from timely_env.problem import Problem
+
+Report = Callable[[int, Callable[[], Function]], None]
+#: A short run gets fewer environments, so that it still makes about this many rounds of updates.
+LEAST_ROUNDS = 48
+_ONE_AT_A_TIME = threading.Lock()
+
+
+def learn(task: str, problem: Problem, settings: dict[str, Any], seed: int, report: Report) -> tuple[int, Function]:
+    """Train within `settings["steps"]`. Return the steps taken and the deterministic actor."""
+    steps, envs = settings["steps"], settings["envs"]
+    length = min(settings["n_steps"], steps)
+    envs = max(min(envs, steps // (length * LEAST_ROUNDS)), 1)
+    steps -= steps % (envs * length)  # SB3 would round up
+    vector_env = gym.make_vec(task, envs, autoreset_mode="SameStep", **problem.keywords())
+    if "dual_memory" in settings:
+        memory = max(round(settings["dual_memory"] * steps), 1)
+        vector_env = VectorOnlineReward(vector_env, memory, settings["dual_gain"])
+    env: VecEnv = TimelyVecEnv(vector_env, infos=False)
+    if settings["normalize"]:
+        env = VecNormalize(env, gamma=settings["gamma"], clip_reward=settings["clip_reward"])
+    with _alone_on_one_core():
+        model = _build(settings, env, length, seed)
+        model.set_logger(Logger(None, []))  # SB3's own would leave an empty folder behind
+        model.learn(steps, callback=_Progress(steps, settings.get("log_std"), report))
+        return model.num_timesteps, _export(model)
+
+
+@contextmanager
+def _alone_on_one_core() -> Iterator[None]:
+    """SB3 draws from global generators, and torch's sums depend on its thread count."""
+    with _ONE_AT_A_TIME:
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)
+
+
+def _build(settings: dict[str, Any], env: VecEnv, length: int, seed: int) -> Any:
+    common: dict[str, Any] = {"policy": "MlpPolicy", "env": env, "seed": seed, "device": "cpu"}
+    if "layers" not in settings:
+        return PPO(**common, n_steps=length)
+    rate = settings["learning_rate"]
+    common |= {"learning_rate": lambda remaining: rate * remaining, "gamma": settings["gamma"]}
+    network: dict[str, Any] = {"net_arch": settings["layers"], "optimizer_kwargs": {"fused": True}}
+    if settings["algorithm"] == "ppo":
+        length_all = length * env.num_envs
+        return PPO(
+            **common,
+            n_steps=length,
+            batch_size=length_all // settings["minibatches"],
+            n_epochs=settings["epochs"],
+            gae_lambda=settings["gae_lambda"],
+            policy_kwargs=network | {"log_std_init": settings["log_std"][0]},
+        )
+    common |= {"policy_kwargs": network, "train_freq": length, "buffer_size": min(settings["steps"], 10**6)}
+    common |= {key: settings[key] for key in ("batch_size", "gradient_steps", "tau")}
+    common["learning_starts"] = settings["steps"] // 50
+    if settings["algorithm"] == "sac":
+        size = env.action_space.shape[0]  # type: ignore[index]
+        return SAC(**common, ent_coef="auto_0.05", target_entropy=settings["entropy"] * size)
+    zeros = np.zeros(env.action_space.shape)  # type: ignore[arg-type]
+    noise = NormalActionNoise(zeros, zeros + settings["noise"])
+    return TD3(**common, action_noise=noise, target_policy_noise=settings["noise"] / 2)
+
+
+class _Progress(BaseCallback):
+    """Between rounds: report, and narrow PPO's exploration on a fixed schedule."""
+
+    def __init__(self, steps: int, log_std: list[float] | None, report: Report) -> None:
+        super().__init__()
+        self._steps, self._log_std, self._report = steps, log_std, report
+
+    def _on_rollout_start(self) -> None:
+        model: Any = self.model
+        if self._log_std:
+            first, last = self._log_std
+            model.policy.log_std.requires_grad_(False).fill_(first + (last - first) * model.num_timesteps / self._steps)
+        self._report(model.num_timesteps, lambda: _export(model))
+
+    def _on_step(self) -> bool:
+        return True
+
+
+def _export(model: Any) -> Network:
+    if isinstance(model, PPO):
+        modules = [*model.policy.mlp_extractor.policy_net, model.policy.action_net]
+    else:
+        modules = [*model.actor.latent_pi, model.actor.mu] if isinstance(model, SAC) else [*model.actor.mu]
+    layers = [module for module in modules if isinstance(module, torch.nn.Linear)]
+    size, normal = layers[0].in_features, model.get_vec_normalize_env()
+    mean = normal.obs_rms.mean if normal else np.zeros(size)
+    spread = np.sqrt(normal.obs_rms.var + normal.epsilon) if normal else np.ones(size)
+    return Network(
+        mean=mean.astype(np.float32),
+        spread=spread.astype(np.float32),
+        weights=tuple(layer.weight.detach().numpy().T.copy() for layer in layers),
+        biases=tuple(layer.bias.detach().numpy().copy() for layer in layers),
+        clip=normal.clip_obs if normal else 1.0,
+        activation="tanh" if isinstance(modules[1], torch.nn.Tanh) else "relu",
+        squash=not isinstance(model, PPO),
+    )

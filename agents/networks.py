@@ -1,0 +1,70 @@
+"""What a learned policy computes, in NumPy: from a batch of observations to a batch of actions."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float32]
+_ACTIVATIONS = {"tanh": np.tanh, "relu": lambda x: np.maximum(x, 0)}
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """A multi-layer perceptron on normalised observations. `squash` ends it in tanh, and not in a clip."""
+
+    mean: Floats
+    spread: Floats
+    weights: tuple[Floats, ...]
+    biases: tuple[Floats, ...]
+    clip: float
+    activation: str
+    squash: bool
+
+    def __call__(self, observations: Floats) -> Floats:
+        values = np.clip((observations - self.mean) / self.spread, -self.clip, self.clip)
+        for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
+            values = _ACTIVATIONS[self.activation](values @ weight + bias)
+        values = values @ self.weights[-1] + self.biases[-1]
+        return np.tanh(values) if self.squash else np.clip(values, -1, 1)
+
+    def parts(self) -> tuple[dict[str, Any], dict[str, Floats]]:
+        """JSON data and arrays, from which `from_parts` builds this again."""
+        arrays = {"mean": self.mean, "spread": self.spread}
+        for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            arrays |= {f"weight{layer}": weight, f"bias{layer}": bias}
+        data = {"layers": len(self.weights), "clip": self.clip, "activation": self.activation}
+        return {"kind": "network", **data, "squash": self.squash}, arrays
+
+
+@dataclass(frozen=True)
+class BusyThreshold:
+    """Wait max(threshold - busy time, 0). Both fields are in units of the mean busy time."""
+
+    threshold: float
+    max_wait: float
+
+    def __call__(self, observations: Floats) -> Floats:
+        busy = observations[:, :1] / np.maximum(1 - observations[:, :1], 1e-9)
+        return np.clip(2 * (self.threshold - busy) / self.max_wait - 1, -1, 1)
+
+    def parts(self) -> tuple[dict[str, Any], dict[str, Floats]]:
+        """JSON data and arrays, from which `from_parts` builds this again."""
+        return {"kind": "threshold", **dataclasses.asdict(self)}, {}
+
+
+Function = Network | BusyThreshold
+
+
+def from_parts(data: Mapping[str, Any], arrays: Mapping[str, Floats]) -> Function:
+    """The inverse of `parts`."""
+    if data["kind"] == "threshold":
+        return BusyThreshold(float(data["threshold"]), float(data["max_wait"]))
+    if data["kind"] != "network" or data["activation"] not in _ACTIVATIONS:
+        raise ValueError("unknown kind of network")
+    weights, biases = (tuple(arrays[f"{part}{n}"] for n in range(data["layers"])) for part in ("weight", "bias"))
+    ending = float(data["clip"]), data["activation"], bool(data["squash"])
+    return Network(arrays["mean"], arrays["spread"], weights, biases, *ending)

@@ -1,0 +1,104 @@
+"""A learned policy, and its file: a NumPy `.npz` of plain arrays and one JSON text."""
+
+import io
+import json
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+from numpy.typing import ArrayLike
+
+from timely_env.agents.networks import Floats, Function, from_parts
+from timely_env.dynamics import as_observations
+from timely_env.files import PathLike, check_version, read_small, refuse_existing, write_whole
+from timely_env.tasks import short_name, task_id
+
+FORMAT = 1
+MAX_BYTES = 64 * 2**20
+PRETRAINED = Path(__file__).parent / "pretrained"
+
+
+class Policy:
+    """A learned policy that runs on NumPy alone. Call it on observations, or use it as an SB3 model.
+
+    Attributes:
+        task: The id that it was trained on.
+        about: How it was made: the `agent`, `steps`, `seed`, `system` and `max_wait`.
+    """
+
+    def __init__(self, function: Function, task: str, sizes: tuple[int, int], about: dict[str, Any]) -> None:
+        self._function, self.task, self.about = function, task, about
+        self.observation_space = Box(0.0, 1.0, sizes[:1], np.float32)
+        self.action_space = Box(-1.0, 1.0, sizes[1:], np.float32)
+
+    def __call__(self, observations: ArrayLike) -> Floats:
+        batch = as_observations(observations, self.observation_space.shape[0])
+        actions = self._function(batch.astype(np.float32, copy=False))
+        return actions if np.ndim(observations) == 2 else actions[0]
+
+    def predict(
+        self, observation: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[Floats, None]:
+        """SB3's call. The policy is always deterministic, and has no state."""
+        return self(observation), None
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the policy to `path`, which by custom ends in `.npz`."""
+        if not overwrite:
+            refuse_existing(Path(path))
+        write_whole(Path(path), self._to_bytes())
+
+    def _to_bytes(self) -> bytes:
+        data, arrays = self._function.parts()
+        sizes = self.observation_space.shape + self.action_space.shape
+        header = {"format": FORMAT, "task": self.task, "sizes": sizes, "function": data, "about": self.about}
+        buffer = io.BytesIO()
+        np.savez_compressed(buffer, header=np.array(json.dumps(header)), **arrays)  # type: ignore[arg-type]
+        return buffer.getvalue()
+
+
+def load_policy(path: PathLike) -> Policy:
+    """Read a policy that `Policy.save` or `timely train` wrote. No code in the file can run."""
+    path = Path(path)
+    content = read_small(path, MAX_BYTES)
+    try:
+        header, arrays = _unpack(content)
+        version = header["format"]
+    except Exception as error:  # zipfile, zlib, NumPy and json each have errors of their own
+        raise _damaged(path, error) from None
+    check_version(path, version, FORMAT)
+    try:
+        function, (inputs, outputs) = from_parts(header["function"], arrays), header["sizes"]
+        if not (0 < inputs < 2**16 and 0 < outputs < 2**16):
+            raise ValueError("its sizes are out of range")
+        policy = Policy(function, str(header["task"]), (inputs, outputs), dict(header["about"]))
+        with np.errstate(all="ignore"):
+            probe = policy(np.full((2, inputs), 0.5))
+        if probe.shape != (2, outputs) or not all(np.isfinite(part).all() for part in (probe, *arrays.values())):
+            raise ValueError("its weights are not finite, or do not fit its spaces")
+    except (LookupError, TypeError, ValueError) as error:
+        raise _damaged(path, error) from None
+    return policy
+
+
+def pretrained(task: str) -> Policy:
+    """The PPO policy that ships with the package for `task`."""
+    return load_policy(PRETRAINED / f"{short_name(task_id(task))}.npz")
+
+
+def _unpack(content: bytes) -> tuple[Any, dict[str, Floats]]:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+            raise ValueError(f"it unpacks to more than {MAX_BYTES // 2**20} MiB")
+        if "policy.pth" in archive.namelist():
+            raise ValueError("it is an SB3 model, which holds pickles; load it with SB3 and pass it to score()")
+    with np.load(io.BytesIO(content), allow_pickle=False) as stored:
+        arrays = {name: stored[name].astype(np.float32) for name in stored.files if name != "header"}
+        return json.loads(str(stored["header"])), arrays
+
+
+def _damaged(path: Path, error: Exception) -> ValueError:
+    cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+    return ValueError(f"policy file {path} is damaged or not Timely's ({cause}). Copy or train it again.")

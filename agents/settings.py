@@ -1,0 +1,32 @@
+"""The agents' settings, which are data in `settings.toml`."""
+
+import tomllib
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from timely_env import checks
+from timely_env.problem import Problem
+from timely_env.tasks import short_name
+
+AGENTS = ("ppo", "ppo-dual", "ppo-default", "sac", "td3", "robbins-monro")
+
+
+@cache
+def _tables() -> dict[str, Any]:
+    return tomllib.loads(Path(__file__).with_name("settings.toml").read_text(encoding="utf-8"))
+
+
+def settings_for(agent: str, task: str, problem: Problem) -> dict[str, Any]:
+    """An agent's table, on top of the one that it is `like`, with each sub-table that applies laid over it."""
+    table = _tables()[checks.one_of("agent", agent, AGENTS)]
+    settings = settings_for(table["like"], task, problem) if "like" in table else {}
+    cases = ["blind"] * (not problem.system.feedback) + [problem.dynamics, short_name(task)]
+    for layer in (table, *(table.get(case, {}) for case in cases)):
+        settings |= {key: value for key, value in layer.items() if not isinstance(value, dict) and key != "like"}
+    return settings
+
+
+def can_play(agent: str, dynamics: str) -> bool:
+    """A threshold picks no process."""
+    return (agent, dynamics) != ("robbins-monro", "scheduling")

@@ -1,0 +1,125 @@
+"""A policy's regret and score, from runs that share their draws with the floor and the optimum."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+from scipy.special import stdtrit
+
+from timely_env import checks
+from timely_env.baselines.acting import Wrapper, actor
+from timely_env.baselines.reference import baseline_for
+from timely_env.problem import Problem, pose
+from timely_env.theory.catalogue import floor_mse
+from timely_env.theory.rollout import Size, Totals, paired_excess, ratio, roll_out, size_for, standard_error
+
+DEFAULT_STEPS = 2**22
+#: Steps times processes by default, which keeps a score of many processes to seconds.
+DEFAULT_WORK = 2**25
+MAX_STEPS = 10**10
+#: A budget counts as kept up to this share above it, beyond three standard errors.
+BUDGET_SLACK = 1e-3
+#: Below this share of the MSE, the gap between the floor and the optimum is too small to divide by.
+LEAST_GAP = 1e-6
+
+Interval = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Score:
+    """How a policy did. Every interval is 95%, for the sampling error of this run.
+
+    Attributes:
+        mse: The simulated long-run sum MSE.
+        rate: The simulated samples per unit time.
+        within_budget: Whether `rate` is at most 0.1% above `max_rate`, beyond its sampling error.
+        regret: `mse + price * (rate - max_rate)` minus the optimal MSE.
+        score: `1 - regret / (floor - optimum)`, not clipped. None where the floor is itself optimal.
+        interval: Of `score`.
+        regret_interval: Of `regret`.
+        mse_interval: Of `mse`. It is wider than that of `regret`, which gains from the pairing.
+        rate_interval: Of `rate`.
+        exact: False where the regret is against the best policy known, and not a proven optimum.
+    """
+
+    mse: float
+    rate: float
+    within_budget: bool
+    regret: float
+    score: float | None
+    interval: Interval | None
+    regret_interval: Interval
+    mse_interval: Interval
+    rate_interval: Interval
+    exact: bool
+
+
+def score(
+    policy: Any,
+    task: str,
+    seed: int = 0,
+    *,
+    steps: int | None = None,
+    wrapper: Wrapper | None = None,
+    normalize: Any = None,
+    **keywords: Any,
+) -> Score:
+    """Score `policy` on `task`: 0 for the floor and 1 for the optimum.
+
+    Args:
+        policy: A function from a batch of observations to a batch of actions, or an object with SB3's
+            `predict`, which is then run deterministically and handed its own state.
+        task: A task id.
+        seed: Picks the draws. They are not those of an environment with the same seed.
+        steps: How many steps count, over all parallel runs. About four million by default.
+        wrapper: The action wrapper that the policy was trained through, as a function of an environment.
+        normalize: The `VecNormalize` that it was trained through. An SB3 model that still holds its
+            environment needs neither this nor `wrapper`.
+        keywords: Those of `gym.make`, such as `System` fields.
+    """
+    problem = pose(task, keywords)
+    system, best = problem.system, problem.best
+    seed = checks.whole("seed", seed, 0)
+    if steps is None:
+        steps = min(DEFAULT_STEPS, DEFAULT_WORK // system.processes)
+    size = size_for(system, problem.dynamics, checks.whole("steps", steps, 1024, MAX_STEPS))
+    totals = roll_out(problem.simulator(size.envs), actor(policy, problem, wrapper, normalize), size, seed)
+
+    unclipped = Problem(system, problem.dynamics)  # a user's max_wait must not hold the references back
+    near, far = (_reference(name, unclipped, size, seed).penalised(best.price) for name in ("optimal", "floor"))
+    regret, error = paired_excess(totals.penalised(best.price), near, far, _floor_regret(problem))
+    mse, mse_shares = ratio(totals.error, totals.duration)
+    rate, rate_shares = ratio(totals.samples, totals.duration)
+    rate_error, quantile = standard_error(rate_shares), float(stdtrit(size.envs - 1, 0.975))
+
+    def around(value: float, error: float) -> Interval:
+        return value - quantile * error, value + quantile * error
+
+    gap = score_unit(problem)
+    return Score(
+        mse=mse,
+        rate=rate,
+        within_budget=system.max_rate is None or rate - 3 * rate_error <= system.max_rate * (1 + BUDGET_SLACK),
+        regret=regret,
+        score=1 - regret / gap if gap else None,
+        interval=around(1 - regret / gap, error / gap) if gap else None,
+        regret_interval=around(regret, error),
+        mse_interval=around(mse, standard_error(mse_shares)),
+        rate_interval=around(rate, rate_error),
+        exact=best.exact,
+    )
+
+
+def score_unit(problem: Problem) -> float | None:
+    """The regret that costs one whole point of score, or None where the floor is itself optimal."""
+    gap = _floor_regret(problem)
+    return gap if gap > LEAST_GAP * problem.best.mse else None
+
+
+def _floor_regret(problem: Problem) -> float:
+    return floor_mse(problem.system, problem.dynamics) - problem.best.mse
+
+
+@lru_cache(maxsize=128)
+def _reference(name: str, problem: Problem, size: Size, seed: int) -> Totals:
+    return roll_out(problem.simulator(size.envs), actor(baseline_for(name, problem), problem), size, seed)

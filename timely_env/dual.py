@@ -1,0 +1,81 @@
+"""A reward that holds nothing from the solution: the MSE level and the budget's price are learned online."""
+
+import math
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils import RecordConstructorArgs
+from gymnasium.vector import VectorEnv, VectorWrapper
+
+from timely_env import checks
+from timely_env.env_base import problem_of
+
+MEMORY = 20_000
+GAIN = 0.3
+#: The price's proportional term. Without it the price and a lagging learner chase each other in circles.
+DAMPING = 1.0
+
+
+class _Estimates:
+    """Running means of the infos, and the price that dual ascent has reached."""
+
+    def _start(self, env: gym.Env | VectorEnv, memory: int, gain: float) -> None:
+        self._max_rate = problem_of(env).system.max_rate or 0.0
+        self._memory, self._gain = checks.whole("memory", memory, 1), checks.positive("gain", gain)
+        self._error = self._duration = self._samples = self._weight = self._integral = 0.0
+        self.mse = self.price = 0.0
+
+    def _reward(self, error: Any, duration: Any, samples: Any) -> Any:
+        """Take in one step of one or many environments, and reward it."""
+        live = np.greater(samples, 0)  # a vector environment's reset step takes no sample
+        count = int(live.sum())
+        if count == 0:
+            return 0.0 * error
+        self._weight = self._weight * math.exp(-count / self._memory) + count
+        self._error += (float(np.sum(error)) - count * self._error) / self._weight
+        self._duration += (float(np.sum(duration)) - count * self._duration) / self._weight
+        self._samples += (float(np.sum(samples)) - count * self._samples) / self._weight
+        self.mse = self._error / self._duration
+        if self._max_rate:
+            # The overspend is relative and the price is in units of mse / max_rate, so no gain has a unit.
+            overspend = self._samples / (self._max_rate * self._duration) - 1
+            self._integral = max(self._integral + self._gain * overspend * min(count / self._memory, 1), 0.0)
+            self.price = max(self._integral + DAMPING * overspend, 0.0) * self.mse / self._max_rate
+        charge = self.price * self._samples
+        level = (self._error + charge) / self._duration
+        return live * (level * duration - error - charge) / self._error
+
+
+class OnlineReward(_Estimates, gym.Wrapper, RecordConstructorArgs):
+    """The task's reward, with the optimal MSE and price replaced by estimates from the infos.
+
+    The MSE is a running ratio over about `memory` steps. The price rises while the budget is overspent:
+    by `gain` times the relative overspend each `memory` steps, in units of `mse / max_rate`.
+    The estimates are the attributes `mse` and `price`, and they last across episodes.
+    """
+
+    def __init__(self, env: gym.Env, memory: int = MEMORY, gain: float = GAIN) -> None:
+        RecordConstructorArgs.__init__(self, memory=memory, gain=gain)
+        gym.Wrapper.__init__(self, env)
+        self._start(env, memory, gain)
+
+    def step(self, action: Any) -> Any:
+        observation, _, terminated, truncated, info = self.env.step(action)
+        reward = float(self._reward(info["error"], info["duration"], info["samples"]))
+        return observation, reward, terminated, truncated, info
+
+
+class VectorOnlineReward(_Estimates, VectorWrapper):
+    """`OnlineReward` for a vector environment, with one pair of estimates for the whole batch."""
+
+    def __init__(self, env: VectorEnv, memory: int = MEMORY, gain: float = GAIN) -> None:
+        VectorWrapper.__init__(self, env)
+        self._start(env, memory, gain)
+
+    def step(self, actions: Any) -> Any:
+        observations, _, terminated, truncated, infos = self.env.step(actions)
+        # Where a same-step reset has replaced a step's info, it left zeros, and the step is in final_info.
+        final = infos.get("final_info", {})
+        rewards = self._reward(*(infos[key] + final.get(key, 0) for key in ("error", "duration", "samples")))
+        return observations, rewards, terminated, truncated, infos

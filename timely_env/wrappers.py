@@ -1,0 +1,118 @@
+"""Wrappers for the tasks. Each has a form for one environment, and a `Vector` form."""
+
+import numbers
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.spaces import Box, Discrete
+from gymnasium.utils import RecordConstructorArgs
+from gymnasium.vector import VectorActionWrapper, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike, NDArray
+
+from timely_env import checks
+from timely_env.dual import OnlineReward, VectorOnlineReward
+from timely_env.dynamics import action_size
+from timely_env.env_base import problem_of
+
+__all__ = [
+    "DiscreteWaits",
+    "OnlineReward",
+    "TimeUnitWaits",
+    "VectorDiscreteWaits",
+    "VectorOnlineReward",
+    "VectorTimeUnitWaits",
+]
+
+MAX_CHOICES = 10_000
+
+
+class _TimeUnits:
+    def _convert_for(self, env: gym.Env | VectorEnv) -> Box:
+        self._problem = problem_of(env)
+        space = self._problem.action_space()
+        low, high = space.low.copy(), space.high.copy()
+        low[0], high[0] = 0.0, self._problem.max_wait
+        return Box(low, high)
+
+    def _convert(self, actions: ArrayLike) -> NDArray[np.float64]:
+        converted = np.array(actions, dtype=np.float64, ndmin=1)
+        converted[..., 0] = 2 * converted[..., 0] / self._problem.max_wait - 1
+        return converted
+
+
+class _Menu:
+    def _convert_for(self, env: gym.Env | VectorEnv, waits: int | ArrayLike) -> Discrete:
+        problem = problem_of(env)
+        if isinstance(waits, numbers.Integral):
+            waits = np.linspace(0, problem.max_wait, checks.whole("waits", waits, 2, MAX_CHOICES))
+        self.waits = checks.positives("waits", waits, MAX_CHOICES, or_zero=True)
+        if max(self.waits) > problem.max_wait:
+            raise ValueError(
+                f"waits go up to {max(self.waits):g}, past max_wait {problem.max_wait:g}. "
+                "Pass a larger max_wait to gym.make."
+            )
+        self._problem = problem
+        self._processes = action_size(problem.system, problem.dynamics) - 1
+        return Discrete(len(self.waits) * max(self._processes, 1))
+
+    def _convert(self, actions: ArrayLike) -> NDArray[np.float32]:
+        choices, count = np.asarray(actions), len(self.waits) * max(self._processes, 1)
+        if choices.dtype.kind not in "iu" or choices.min() < 0 or choices.max() >= count:
+            raise ValueError(f"action must be a whole number from 0 to {count - 1}, got {actions!r}.")
+        process, wait = np.divmod(choices, len(self.waits))
+        return self._problem.to_action(np.take(self.waits, wait), process if self._processes else None)
+
+
+class TimeUnitWaits(_TimeUnits, gym.ActionWrapper, RecordConstructorArgs):
+    """The action's first entry is the wait itself, from 0 to `max_wait`, in the system's time unit."""
+
+    def __init__(self, env: gym.Env) -> None:
+        RecordConstructorArgs.__init__(self)
+        gym.ActionWrapper.__init__(self, env)
+        self.action_space = self._convert_for(env)
+
+    def action(self, action: Any) -> Any:
+        return self._convert(action)
+
+
+class DiscreteWaits(_Menu, gym.ActionWrapper, RecordConstructorArgs):
+    """A `Discrete` action, for DQN and its kin.
+
+    `waits` is a list of waits in the system's time unit, or a count to spread evenly from 0 to `max_wait`.
+    Gymnasium's `DiscretizeAction` takes the middle of each bin, so it cannot ask for no wait.
+    On the scheduling tasks, action `process * len(waits) + i` samples `process` after `waits[i]`.
+    """
+
+    def __init__(self, env: gym.Env, waits: int | ArrayLike = 21) -> None:
+        RecordConstructorArgs.__init__(self, waits=np.asarray(waits).tolist())
+        gym.ActionWrapper.__init__(self, env)
+        self.action_space = self._convert_for(env, waits)
+
+    def action(self, action: Any) -> Any:
+        return self._convert(action)
+
+
+class VectorTimeUnitWaits(_TimeUnits, VectorActionWrapper):
+    """`TimeUnitWaits` for the native vector environment."""
+
+    def __init__(self, env: VectorEnv) -> None:
+        VectorActionWrapper.__init__(self, env)
+        self.single_action_space = self._convert_for(env)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+
+    def actions(self, actions: Any) -> Any:
+        return self._convert(actions)
+
+
+class VectorDiscreteWaits(_Menu, VectorActionWrapper):
+    """`DiscreteWaits` for the native vector environment."""
+
+    def __init__(self, env: VectorEnv, waits: int | ArrayLike = 21) -> None:
+        VectorActionWrapper.__init__(self, env)
+        self.single_action_space = self._convert_for(env, waits)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+
+    def actions(self, actions: Any) -> Any:
+        return self._convert(actions)
