@@ -13,8 +13,8 @@ from timely_env import checks
 from timely_env.dynamics import action_size, observation_size, samples_per_step, write_actions
 from timely_env.system import FIELDS, System
 from timely_env.tasks import TASKS, task_id
-from timely_env.theory.optimum import best_plan
-from timely_env.theory.renewal import constant_wait_mses, solve
+from timely_env.theory.optimum import best_plan, longest_wait
+from timely_env.theory.renewal import constant_wait_mses
 from timely_env.theory.rules import Plan
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ class Problem:
         """The wait that action 1 asks for."""
         if self.chosen_max_wait is not None:
             return self.chosen_max_wait
-        longest = max(self.best.longest_wait, solve(self.system).threshold)
+        longest = longest_wait(self.system, self.dynamics)
         return max(2 * (self.system.mean_busy + self.system.floor_wait), HEADROOM * longest)
 
     def keywords(self) -> dict[str, Any]:

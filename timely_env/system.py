@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,9 +12,11 @@ from numpy.typing import ArrayLike
 
 from timely_env import checks
 from timely_env.decay import Array
-from timely_env.laws import Exponential, Law
+from timely_env.laws import Law
+from timely_env.service import IN_TIME_UNITS, Service, as_service, make_law
 
 MAX_PROCESSES = 1000
+MAX_RETRY = 0.999
 #: theta / service_rate and max_rate / service_rate. Past these, float64 no longer holds the solution.
 RATIO_RANGE = (1e-12, 1e6)
 
@@ -25,10 +28,15 @@ class System:
     Args:
         theta: Each process's rate of mean reversion, per unit time. Up to 1,000 processes.
         sigma2: Each process's squared volatility. Its variance is `sigma2 / (2 theta)`.
-        service_rate: One over a sample's mean service time: the paper's mu.
+        service_rate: One over a sample's mean service time: the paper's mu. 1 unless `service` sets it.
         erasure: The probability that a sample is lost: the paper's epsilon.
         max_rate: The budget in samples per unit time, the paper's f_max, or None for no budget.
         feedback: Whether the sensor learns of each erasure at once.
+        service: The law of the service time. `"exponential"` or `"constant"`; a dict such as
+            `{"law": "gamma", "shape": 2}`, `{"law": "lognormal", "log_std": 1.5}` or
+            `{"law": "lomax", "shape": 3}`; or, in time units, `{"law": "uniform", "low": 0, "high": 2}`,
+            `{"law": "discrete", "values": [...], "probabilities": [...]}` or
+            `{"law": "sample", "values": [...]}`.
     """
 
     theta: tuple[float, ...]
@@ -37,28 +45,41 @@ class System:
     erasure: float
     max_rate: float | None
     feedback: bool
+    service: Service
 
     def __init__(
         self,
         theta: ArrayLike,
         sigma2: ArrayLike,
-        service_rate: float = 1.0,
+        service_rate: float | None = None,
         erasure: float = 0.0,
         max_rate: float | None = None,
         feedback: bool = True,
+        service: str | Mapping[str, Any] = "exponential",
     ) -> None:
+        service = as_service(service)
+        if service_rate is not None:
+            service_rate = checks.positive("service_rate", service_rate)
+        if service_rate is None or service["law"] in IN_TIME_UNITS:
+            service_rate = 1 / make_law(service, service_rate).mean
         vars(self).update(
             theta=checks.positives("theta", theta, MAX_PROCESSES),
             sigma2=checks.positives("sigma2", sigma2, MAX_PROCESSES),
-            service_rate=checks.positive("service_rate", service_rate),
+            service_rate=service_rate,
             erasure=_erasure(erasure),
             max_rate=_max_rate(max_rate),
             feedback=_feedback(feedback),
+            service=service,
         )
         if len(self.theta) != len(self.sigma2):
             raise ValueError(
                 f"theta has {len(self.theta)} entries and sigma2 has {len(self.sigma2)}. "
                 "Give one of each for every process."
+            )
+        if self._retry > MAX_RETRY and self.service["law"] not in ("exponential", "gamma", "constant"):
+            raise ValueError(
+                f"erasure can be at most {MAX_RETRY} with feedback and {self.service['law']} service, got "
+                f"{self.erasure:g}: each retry is drawn. Lower it, or use gamma service."
             )
         self._check_scales()
 
@@ -83,12 +104,15 @@ class System:
     def replace(self, **fields: Any) -> "System":
         """A copy with some fields changed."""
         checks.known_keywords("System field", fields, FIELDS)
-        return System(**(self.to_dict() | fields)) if fields else self
+        kept = {name: getattr(self, name) for name in FIELDS}
+        if "service" in fields and as_service(fields["service"])["law"] in IN_TIME_UNITS:
+            del kept["service_rate"]
+        return System(**(kept | fields)) if fields else self
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as JSON data, such that `System(**system.to_dict()) == system`."""
         fields = {name: getattr(self, name) for name in FIELDS}
-        return fields | {"theta": list(self.theta), "sigma2": list(self.sigma2)}
+        return fields | {"theta": list(self.theta), "sigma2": list(self.sigma2), "service": self.service.to_data()}
 
     @property
     def processes(self) -> int:
@@ -107,7 +131,7 @@ class System:
 
     @cached_property
     def _law(self) -> Law:
-        return Exponential(1 / self.service_rate)
+        return make_law(self.service, self.service_rate)
 
     @property
     def _retry(self) -> float:

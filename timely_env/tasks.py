@@ -26,10 +26,23 @@ _REGIMES = {
     "RRBudget": _PAPER.replace(feedback=False, max_rate=0.5),
 }
 
+_HEAVY_TAIL = _PAPER.replace(
+    theta=(0.02, 0.1), sigma2=(1, 1), erasure=0.1, service={"law": "lognormal", "log_std": 1.5}
+)
+#: Variances from 0.5 to 25 and memories from 2 to 100 service times, so no one order suits them all.
+_FLEET = _PAPER.replace(
+    theta=(0.005, 0.01, 0.02, 0.03, 0.05, 0.08, 0.15, 0.25), sigma2=(0.02, 0.5, 0.1, 1.2, 0.05, 2, 0.3, 4)
+)
+
 TASKS = {
-    f"Timely/{dynamics.title()}{regime}-v0": Task(dynamics, system, "core")
-    for dynamics in ("renewal",)
-    for regime, system in _REGIMES.items()
+    **{f"Timely/Renewal{name}-v0": Task("renewal", system, "core") for name, system in _REGIMES.items()},
+    **{f"Timely/Timeline{name}-v0": Task("timeline", system, "core") for name, system in _REGIMES.items()},
+    "Timely/RenewalHeavyTail-v0": Task("renewal", _HEAVY_TAIL, "heavy tail"),
+    "Timely/TimelineHeavyTail-v0": Task("timeline", _HEAVY_TAIL, "heavy tail"),
+    "Timely/Scheduling-v0": Task("scheduling", _PAPER, "scheduling"),
+    "Timely/SchedulingBudget-v0": Task("scheduling", _PAPER.replace(max_rate=0.5), "scheduling"),
+    "Timely/SchedulingBlind-v0": Task("scheduling", _PAPER.replace(feedback=False), "scheduling"),
+    "Timely/SchedulingFleet-v0": Task("scheduling", _FLEET, "scheduling"),
 }
 
 

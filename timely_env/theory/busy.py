@@ -95,8 +95,3 @@ class Erlang(Busy):
 
     def turn_exceeded(self, chance: Array) -> Array:
         return -self.turn.mean * np.log(chance)
-
-
-def busy_time(system: System) -> Busy:
-    """The law of `system`'s busy time."""
-    return Erlang(system)
