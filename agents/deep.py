@@ -1,7 +1,8 @@
 """Training with stable-baselines3, and the export of its actor to plain arrays."""
 
+import dataclasses
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,14 +15,16 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from timely_env.agents.networks import Function, Network
+from timely_env.agents.in_bounds import InBoundsPolicy
+from timely_env.agents.hindsight import Hindsight
+from timely_env.agents.networks import Function, Network, Report
 from timely_env.agents.vec_env import TimelyVecEnv
 from timely_env.dual import VectorOnlineReward
 from timely_env.problem import Problem
 
-Report = Callable[[int, Callable[[], Function]], None]
 #: A short run gets fewer environments, so that it still makes about this many rounds of updates.
 LEAST_ROUNDS = 48
+MOST_AVERAGED = 256
 _ONE_AT_A_TIME = threading.Lock()
 
 
@@ -37,12 +40,13 @@ def learn(task: str, problem: Problem, settings: dict[str, Any], seed: int, repo
         vector_env = VectorOnlineReward(vector_env, memory, settings["dual_gain"])
     env: VecEnv = TimelyVecEnv(vector_env, infos=False)
     if settings["normalize"]:
-        env = VecNormalize(env, gamma=settings["gamma"], clip_reward=settings["clip_reward"])
+        env = VecNormalize(env, gamma=settings["gamma"], clip_reward=np.inf)  # a clip would bias heavy tails
     with _alone_on_one_core():
         model = _build(settings, env, length, seed)
         model.set_logger(Logger(None, []))  # SB3's own would leave an empty folder behind
-        model.learn(steps, callback=_Progress(steps, settings.get("log_std"), report))
-        return model.num_timesteps, _export(model)
+        rounds = _Rounds(steps, settings, report)
+        model.learn(steps, callback=[rounds, Hindsight(problem)] if settings.get("hindsight") else rounds)
+        return model.num_timesteps, rounds.actor()
 
 
 @contextmanager
@@ -63,16 +67,19 @@ def _build(settings: dict[str, Any], env: VecEnv, length: int, seed: int) -> Any
         return PPO(**common, n_steps=length)
     rate = settings["learning_rate"]
     common |= {"learning_rate": lambda remaining: rate * remaining, "gamma": settings["gamma"]}
-    network: dict[str, Any] = {"net_arch": settings["layers"], "optimizer_kwargs": {"fused": True}}
+    layers = {"pi": settings["layers"], "vf": settings["critic_layers"], "qf": settings["critic_layers"]}
+    network: dict[str, Any] = {"net_arch": layers, "optimizer_kwargs": {"fused": True}}
     if settings["algorithm"] == "ppo":
         length_all = length * env.num_envs
         return PPO(
-            **common,
+            **common | {"policy": InBoundsPolicy},
+            ent_coef=settings["bounds_penalty"],
             n_steps=length,
             batch_size=length_all // settings["minibatches"],
             n_epochs=settings["epochs"],
             gae_lambda=settings["gae_lambda"],
-            policy_kwargs=network | {"log_std_init": settings["log_std"][0]},
+            clip_range=settings["clip_range"],
+            policy_kwargs=network,
         )
     common |= {"policy_kwargs": network, "train_freq": length, "buffer_size": min(settings["steps"], 10**6)}
     common |= {key: settings[key] for key in ("batch_size", "gradient_steps", "tau")}
@@ -85,22 +92,37 @@ def _build(settings: dict[str, Any], env: VecEnv, length: int, seed: int) -> Any
     return TD3(**common, action_noise=noise, target_policy_noise=settings["noise"] / 2)
 
 
-class _Progress(BaseCallback):
-    """Between rounds: report, and narrow PPO's exploration on a fixed schedule."""
+class _Rounds(BaseCallback):
+    """Between rounds of updates: narrow PPO's exploration on schedule, average the actor, and report."""
 
-    def __init__(self, steps: int, log_std: list[float] | None, report: Report) -> None:
+    def __init__(self, steps: int, settings: dict[str, Any], report: Report) -> None:
         super().__init__()
-        self._steps, self._log_std, self._report = steps, log_std, report
+        self._steps, self._settings, self._report = steps, settings, report
+        self._late: list[Network] = []
 
     def _on_rollout_start(self) -> None:
         model: Any = self.model
-        if self._log_std:
-            first, last = self._log_std
-            model.policy.log_std.requires_grad_(False).fill_(first + (last - first) * model.num_timesteps / self._steps)
-        self._report(model.num_timesteps, lambda: _export(model))
+        done = model.num_timesteps / self._steps
+        if "log_std" in self._settings:
+            log_std = model.policy.log_std.requires_grad_(False)
+            for entries, knots in ((log_std[:1], "log_std"), (log_std[1:], "choice_log_std")):
+                values = self._settings[knots]
+                entries.fill_(np.interp(done, np.linspace(0, 1, len(values)), values))
+        if done >= self._settings.get("average_from", 1) + len(self._late) / MOST_AVERAGED:
+            self._late.append(_export(model))
+        self._report(model.num_timesteps, self.actor)
 
     def _on_step(self) -> bool:
         return True
+
+    def actor(self) -> Network:
+        """The actor now, with its weights averaged over the late rounds, whose updates are mostly noise."""
+        networks = [*self._late, _export(self.model)]
+
+        def mean(part: str) -> Any:
+            return tuple(np.mean(layer, axis=0) for layer in zip(*(getattr(n, part) for n in networks), strict=True))
+
+        return dataclasses.replace(networks[-1], weights=mean("weights"), biases=mean("biases"))
 
 
 def _export(model: Any) -> Network:

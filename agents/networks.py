@@ -1,7 +1,7 @@
 """What a learned policy computes, in NumPy: from a batch of observations to a batch of actions."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,6 +57,8 @@ class BusyThreshold:
 
 
 Function = Network | BusyThreshold
+#: A learner calls this with its steps so far, and a way to get its function should that be wanted.
+Report = Callable[[int, Callable[[], Function]], None]
 
 
 def from_parts(data: Mapping[str, Any], arrays: Mapping[str, Floats]) -> Function:

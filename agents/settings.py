@@ -21,7 +21,8 @@ def settings_for(agent: str, task: str, problem: Problem) -> dict[str, Any]:
     """An agent's table, on top of the one that it is `like`, with each sub-table that applies laid over it."""
     table = _tables()[checks.one_of("agent", agent, AGENTS)]
     settings = settings_for(table["like"], task, problem) if "like" in table else {}
-    cases = ["blind"] * (not problem.system.feedback) + [problem.dynamics, short_name(task)]
+    blind = [] if problem.system.feedback else ["blind", f"blind-{problem.dynamics}"]
+    cases = [problem.dynamics, *blind, short_name(task)]
     for layer in (table, *(table.get(case, {}) for case in cases)):
         settings |= {key: value for key, value in layer.items() if not isinstance(value, dict) and key != "like"}
     return settings

@@ -12,7 +12,7 @@ from timely_env.decay import Array
 from timely_env.dynamics import Observations, as_actions
 from timely_env.env import TimelyEnv
 from timely_env.problem import Problem
-from timely_env.tasks import first_task
+from timely_env.tasks import task_like
 from timely_env.wrappers import DiscreteWaits, TimeUnitWaits
 
 Actor = Callable[[Observations], Array]
@@ -33,7 +33,7 @@ def actor(policy: Any, problem: Problem, wrapper: Wrapper | None = None, normali
     if wrapper is None:
         trained_on = _training_env(policy)
     else:
-        trained_on = wrapper(TimelyEnv(first_task(problem.dynamics), **problem.keywords()))
+        trained_on = wrapper(TimelyEnv(task_like(problem.system, problem.dynamics), **problem.keywords()))
     layers = list(_action_wrappers(trained_on))
     _check_spaces(policy, problem, _action_space(layers[0]) if layers else problem.action_space())
     conversions = [_conversion(layer) for layer in layers]

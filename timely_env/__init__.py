@@ -2,6 +2,7 @@
 
 from timely_env import tasks as _tasks
 from timely_env.system import System
+from timely_env.system_file import load_system, save_system
 from timely_env.theory.optimum import Optimum, optimum
 from timely_env.theory.renewal import (
     Performance,
@@ -17,7 +18,9 @@ __all__ = [
     "Solution",
     "System",
     "constant_wait_performance",
+    "load_system",
     "optimum",
+    "save_system",
     "solve",
     "threshold_performance",
 ]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from timely_env.decay import Array
-from timely_env.laws import Exponential, Shape
+from timely_env.laws import Exponential, Law, Shape
 from timely_env.system import System
 
 
@@ -25,9 +25,11 @@ class Block(NamedTuple):
     extra: Array
 
 
-def draw_block(system: System, dynamics: str, rng: np.random.Generator, steps: int, envs: int) -> Block:
-    """Draw `steps` steps for `envs` environments."""
-    law, processes = system._law, system.processes
+def draw_block(
+    system: System, dynamics: str, rng: np.random.Generator, steps: int, envs: int, law: Law | None = None
+) -> Block:
+    """Draw `steps` steps for `envs` environments, from the system's own law unless one is given."""
+    law, processes = law or system._law, system.processes
     shape = (steps, 1 if dynamics == "scheduling" else processes, envs)
     service = law.draw(rng, shape)
     retries = system.feedback and dynamics != "scheduling"

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 from gymnasium.error import ResetNeeded
 
-from timely_env.env_base import RENDER_FPS, RENDER_MODES, EnvBase
 from timely_env.dynamics import INFO_KEYS, Observations, as_actions
+from timely_env.env_base import RENDER_FPS, RENDER_MODES, EnvBase
 
 if TYPE_CHECKING:
     from timely_env.simulator import Simulator
@@ -65,9 +65,16 @@ class TimelyEnv(EnvBase, gym.Env):
             raise ResetNeeded("Call reset() before step().")
         observations, out = self._simulator.step(as_actions(action, self._action_shape)[None])
         if self._renderer:
-            self._renderer.record(self._simulator, out)
+            self._renderer.record(out)
         wait, duration, error, samples, busy, cost, reward = out.ravel().tolist()
-        info = {"wait": wait, "duration": duration, "error": error, "samples": samples, "busy": busy, "cost": cost}
+        info = {
+            "wait": wait,
+            "duration": duration,
+            "error": error,
+            "samples": samples,
+            "busy": busy,
+            "cost": cost,
+        }
         return observations[0], reward, False, False, info
 
     def close(self) -> None:

@@ -1,11 +1,19 @@
-"""Writing files so that nothing is lost, and checking the version of those that are read."""
+"""Writing files so that nothing is lost, and reading users' files within limits."""
 
+import codecs
 import os
 import uuid
 from pathlib import Path
 from typing import Any
 
 PathLike = str | os.PathLike[str]
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
 
 
 def refuse_existing(path: Path, mend: str = "Choose another name, or pass overwrite=True.") -> None:
@@ -43,3 +51,23 @@ def check_version(path: Path, found: Any, newest: int) -> None:
         raise ValueError(f"{path} needs a format version, such as format = {newest}, and has {found!r}.")
     if found > newest:
         raise ValueError(f"{path} has format {found}, and this release reads up to {newest}. Upgrade Timely.")
+
+
+def decode(path: Path, content: bytes, encoding: str | None = None) -> tuple[str, str]:
+    """A text file's text, with plain line ends, and its encoding: as marked, else UTF-8, else Windows-1252."""
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise ValueError(f"{path} is a workbook or an archive. Save or unpack it as plain text, such as CSV.")
+    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if marked is None and content[:512].count(0) > len(content[:512]) / 4:
+        marked = "utf-16-le" if content[1:512:2].count(0) > content[:512:2].count(0) else "utf-16-be"
+    for name in [encoding or marked] if encoding or marked else ["utf-8", "cp1252", "latin-1"]:
+        try:
+            text = content.decode(str(name))
+        except LookupError:
+            raise ValueError(f"unknown encoding {name!r}. Give one such as utf-8 or cp1252.") from None
+        except UnicodeError:
+            continue
+        text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        if "\0" not in (text := text.rstrip("\x1a\0")):
+            return text, str(name)
+    raise ValueError(f"{path} is not text in {encoding or marked or 'any usual encoding'}. Save it as UTF-8.")

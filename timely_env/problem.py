@@ -1,5 +1,6 @@
 """A system under one dynamics, posed as a learning problem: its spaces and its reward."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from timely_env import checks
 from timely_env.dynamics import action_size, observation_size, samples_per_step, write_actions
 from timely_env.system import FIELDS, System
+from timely_env.system_file import load_system
 from timely_env.tasks import TASKS, task_id
 from timely_env.theory.optimum import best_plan, longest_wait
 from timely_env.theory.renewal import constant_wait_mses
@@ -102,13 +104,15 @@ def pose(task: str, keywords: Mapping[str, Any]) -> Problem:
 
 
 def as_system(value: Any) -> System:
-    """A `System` from itself or from its fields."""
+    """A `System` from itself, from its fields or from a system file."""
+    if isinstance(value, str | os.PathLike):
+        return load_system(value)
     if isinstance(value, System):
         return value
     if isinstance(value, Mapping):
         checks.known_keywords("System field", value, FIELDS)
         return System(**value)
-    raise ValueError(f"system must be a System or a dict of its fields, got {type(value).__name__}.")
+    raise ValueError(f"system must be a System, a dict of its fields or a file, got {type(value).__name__}.")
 
 
 @lru_cache(maxsize=256)

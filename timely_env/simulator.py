@@ -1,5 +1,6 @@
 """A batch of running systems: their state, their draws and their start. It knows nothing of the theory."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -37,14 +38,16 @@ class Simulator:
         rates = system.decay_rates
         self._constants = np.array([*fixed, system.max_rate or 0, *reward, *rates, *system.variances / rates])
         self._state = np.zeros((kernel.AGES + system.processes * (2 if system.feedback else 3), envs))
+        #: Where the steps' draws come from. A log can stand in for the law here.
+        self.source: Callable[..., Block] = draw_block
         draws_per_step = envs * (1 if dynamics == "scheduling" else system.processes)
-        self._block_steps = min(max(BLOCK_SIZE // draws_per_step, 1), BLOCK_STEPS)
+        self.block_steps = min(max(BLOCK_SIZE // draws_per_step, 1), BLOCK_STEPS)
 
     def reset(self, rng: np.random.Generator) -> tuple[Observations, Array]:
         """Start near the floor policy's steady state. The outputs are zero but for the busy time."""
         system, state = self.system, self._state
         self._rng = rng = np.random.Generator(np.random.SFC64(rng.integers(2**63)))  # twice PCG64's speed
-        self._row = self._block_steps
+        self._row = self._rows = 0
         state[:] = 0.0
         if not system.feedback:
             # Erasures are remembered for longer than any fixed warm-up, so their run starts out geometric.
@@ -74,15 +77,13 @@ class Simulator:
 
     def step(self, actions: Array) -> tuple[Observations, Array]:
         """Step on a C-ordered array of `action_shape`. Return new arrays: observations, and the outputs."""
-        if self._row == self._block_steps:
-            self._block = draw_block(self.system, self.dynamics, self._rng, self._block_steps, self.envs)
-            self._row = 0
+        if self._row == self._rows:
+            self._block = self.source(self.system, self.dynamics, self._rng, self.block_steps, self.envs)
+            self._row, self._rows = 0, self.block_steps
         observations = np.empty(self.observation_shape, np.float32)
         out = np.empty((kernel.OUTPUTS, self.envs))
         service, erased, extra = self._block
-        if not kernel.step(
-            self._constants, self._state, service, erased, extra, self._row, actions, observations, out
-        ):
+        if not kernel.step(self._constants, self._state, service, erased, extra, self._row, actions, observations, out):
             raise ValueError("action is NaN. Check the policy for weights or inputs that have diverged.")
         self._row += 1
         return observations, out

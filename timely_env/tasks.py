@@ -56,9 +56,10 @@ def task_id(name: str) -> str:
     return checks.one_of("task", name, TASKS)
 
 
-def first_task(dynamics: str) -> str:
-    """A task under `dynamics`, to which a whole system can be given."""
-    return next(task for task, entry in TASKS.items() if entry.dynamics == dynamics)
+def task_like(system: System, dynamics: str) -> str:
+    """The first task with these dynamics and this system's kind of feedback: the id to give it to."""
+    kinds = {(entry.dynamics, entry.system.feedback): task for task, entry in reversed(TASKS.items())}
+    return kinds[dynamics, system.feedback]
 
 
 def short_name(task: str) -> str:

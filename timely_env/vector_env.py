@@ -9,8 +9,8 @@ from gymnasium.vector.utils import batch_space
 
 from timely_env import checks
 from timely_env.decay import Array
-from timely_env.env_base import RENDER_FPS, RENDER_MODES, EnvBase
 from timely_env.dynamics import INFO_KEYS, Observations, as_actions
+from timely_env.env_base import RENDER_FPS, RENDER_MODES, EnvBase
 from timely_env.tasks import EPISODE_STEPS
 
 if TYPE_CHECKING:
@@ -90,7 +90,7 @@ class TimelyVectorEnv(EnvBase, VectorEnv):
 
         observations, out = simulator.step(actions)
         if self._renderer:
-            self._renderer.record(simulator, out)
+            self._renderer.record(out)
         infos = self._infos(out)
         self._steps += 1
         if self._steps == self.max_episode_steps:

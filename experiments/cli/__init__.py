@@ -1,0 +1,49 @@
+"""The `timely` command. Each module here adds a few commands, and imports their work only when one runs."""
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+
+from timely_env.experiments.cli import benchmarking, fitting, policies, showing
+from timely_env.experiments.cli.options import Parser
+from timely_env.experiments.terminal import tell
+
+
+def build_parser() -> Parser:
+    """Every command and its options."""
+    parser = Parser(
+        prog="timely",
+        description="An RL benchmark whose optimum is known: when to sample over a slow, lossy link.",
+        epilog="Start with `timely tasks`. Each command has its own --help. TIMELY_DEBUG=1 shows tracebacks.",
+    )
+    parser.add_argument("--version", action="version", version=f"timely {version('timely-env')}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in (benchmarking, policies, fitting, showing):
+        module.add_commands(commands)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command. An error is one line on standard error, and a status other than 0."""
+    options = build_parser().parse_args(arguments)
+    try:
+        return options.run(options) or 0
+    except KeyboardInterrupt:
+        tell("timely: interrupted. Whatever had finished is kept.")
+        return 128 + signal.SIGINT
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except Exception as error:
+        if os.environ.get("TIMELY_DEBUG"):
+            raise
+        if isinstance(error, OSError) and error.filename:
+            message = f"{error.filename}: {error.strerror}. Check the path."
+        elif isinstance(error, ValueError | TypeError | OSError):
+            message = str(error)
+        else:
+            message = f"{type(error).__name__}: {error}. Set TIMELY_DEBUG=1 for the traceback."
+        tell("timely: error: " + " ".join(message.split()))
+        return 1

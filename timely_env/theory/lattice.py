@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from timely_env.decay import Array, ramp, staleness
+from timely_env.laws import Exponential
 from timely_env.system import System
 from timely_env.theory.busy import Busy, Erlang, Span
-from timely_env.laws import Exponential
 
 CELLS = 2**14
 #: The FFT is circular. Damping the law by exp(-TILT) along it keeps what wraps round below 1e-10.

@@ -1,0 +1,44 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+.PHONY: benchmark test test-ecosystem lint leaderboard pictures
+
+benchmark: $(VENV)/.installed
+	$(BIN)/timely benchmark $(ARGS)
+
+test: $(VENV)/.installed-dev
+	$(BIN)/pytest -n auto -m "not ecosystem" $(ARGS)
+
+test-ecosystem: $(VENV)/.installed-ecosystem
+	$(BIN)/pytest -n auto -m ecosystem $(ARGS)
+
+# mypy cannot follow the package-dir mapping, so it reads a tree of links that has the installed shape.
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build/typed && mkdir -p build/typed/timely_env
+	ln -s "$(CURDIR)"/timely_env/* "$(CURDIR)"/baselines "$(CURDIR)"/agents "$(CURDIR)"/experiments build/typed/timely_env
+	MYPYPATH=build/typed $(BIN)/mypy build/typed/timely_env tools examples
+
+# The standard protocol, and from it the shipped policies and the docs' leaderboard.
+leaderboard: $(VENV)/.installed
+	$(BIN)/timely benchmark --protocol standard --out results/standard $(ARGS)
+	$(BIN)/python tools/publish_leaderboard.py results/standard
+
+pictures: $(VENV)/.installed
+	$(BIN)/python tools/draw_pictures.py
+
+# torch goes in first, at its pinned version, so that nothing else picks one.
+$(VENV)/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(PIP) torch
+	$(PIP) -e .
+	touch $@
+
+$(VENV)/.installed-%: $(VENV)/.installed
+	$(PIP) -e ".[$*]"
+	touch $@
+
+$(VENV)/.installed-ecosystem: $(VENV)/.installed-dev

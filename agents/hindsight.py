@@ -1,0 +1,50 @@
+"""A control variate for PPO's advantages: the luck that shows in the next observation.
+
+Most of a step's reward is the luck of its service times. The next observation shows them, in entries that
+no action can change, so any centred function of those entries can be taken from the reward without changing
+its mean for any state and action. The function is fitted to each rollout by least squares.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.callbacks import BaseCallback
+
+from timely_env.problem import Problem
+
+#: Of the observation's entries, only the first few are used, which keeps the fit small for many processes.
+MOST_ENTRIES = 4
+#: A rollout with fewer steps for each feature would be fitted to its own noise.
+LEAST_STEPS_PER_FEATURE = 20
+
+
+class Hindsight(BaseCallback):
+    """Takes the luck out of each rollout's temporal-difference errors. It needs `VecNormalize`."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__()
+        # Without feedback, the ages that the sensor believes do depend on its wait. The busy time never does.
+        self._entries = MOST_ENTRIES if problem.system.feedback else 1
+        self._shown: list[Any] = []
+
+    def _on_step(self) -> bool:
+        normal: Any = self.training_env
+        self._shown.append(normal.get_original_obs()[:, : self._entries])
+        return True
+
+    def _on_rollout_end(self) -> None:
+        model: Any = self.model
+        buffer, shown, self._shown = model.rollout_buffer, np.concatenate(self._shown, dtype=np.float64), []
+        luck = np.hstack([shown, shown**2, shown / np.maximum(1 - shown, 1e-6)])
+        state = np.hstack([np.ones((len(luck), 1)), buffer.observations.reshape(len(luck), -1)[:, :MOST_ENTRIES]])
+        features = (state[:, :, None] * (luck - luck.mean(axis=0))[:, None]).reshape(len(luck), -1)
+        if len(features) < LEAST_STEPS_PER_FEATURE * features.shape[1]:
+            return
+        # Each advantage is its own step's error plus a share of the next advantage.
+        errors = buffer.advantages.copy()
+        errors[:-1] -= model.gamma * model.gae_lambda * (1 - buffer.episode_starts[1:]) * buffer.advantages[1:]
+        inputs, targets = torch.from_numpy(features), torch.from_numpy(errors.reshape(-1, 1)).double()
+        fit = torch.linalg.lstsq(inputs.T @ inputs, inputs.T @ targets, driver="gelsd").solution
+        buffer.rewards -= (inputs @ fit).numpy().reshape(errors.shape)
+        buffer.compute_returns_and_advantage(self.locals["values"], self.locals["dones"])

@@ -1,0 +1,149 @@
+"""`timely benchmark`, `report` and `speed`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from timely_env import checks, load_system
+from timely_env.agents.settings import AGENTS
+from timely_env.experiments.cli.options import TASK_HELP, Options, add_command, count, print_json
+from timely_env.experiments.terminal import print_table, tell
+from timely_env.tasks import task_id
+
+if TYPE_CHECKING:
+    from timely_env.experiments.store import Store
+
+
+def add_commands(commands: Any) -> None:
+    """Add this module's commands."""
+    add = add_command(commands, "benchmark", benchmark).add_argument
+    add("--task", action="append", metavar="ID", help=f"{TASK_HELP} (repeatable; default: all)")
+    add(
+        "--agent",
+        action="append",
+        metavar="NAME",
+        help=f"{', '.join(AGENTS)} or module:callable (repeatable; default: ppo)",
+    )
+    add("--steps", type=count, metavar="N", help="steps for each run (default: each agent's own, at most 3e6)")
+    add("--seeds", type=count, metavar="N", help="train on seeds 0 to N - 1 (default: 1)")
+    add(
+        "--protocol",
+        default="demo",
+        metavar="NAME",
+        help="demo (the default), or standard: every agent on five seeds, to cite",
+    )
+    add(
+        "--system",
+        type=Path,
+        metavar="FILE",
+        help="a system file; without --task, it runs under renewal and timeline dynamics",
+    )
+    add(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="the folder to fill or resume (default: one in results/, named for the settings)",
+    )
+    add("--jobs", type=count, metavar="N", help="local processes (default: one a core)")
+    add("--scheduler", metavar="ADDRESS", help="send the runs to this Dask scheduler")
+
+    add_command(commands, "report", report).add_argument(
+        "folder", type=Path, metavar="DIR", help="a benchmark's folder"
+    )
+
+    add = add_command(commands, "speed", speed).add_argument
+    add(
+        "--task",
+        action="append",
+        metavar="ID",
+        help="a task to time (repeatable; default: six, of every kind)",
+    )
+    add("--rounds", type=count, default=9, metavar="N", help="interleaved rounds (default: 9)")
+    add(
+        "--scaling",
+        action="store_true",
+        help="instead, measure how time and memory grow; takes minutes and 8 GB",
+    )
+
+
+def benchmark(options: Options) -> int:
+    """Train agents, and score them beside the baselines.
+
+    It writes each run's result, the policies, plots, tables and report.html. The same command resumes.
+    """
+    from timely_env.experiments.protocol import make_protocol
+
+    system = load_system(options.system) if options.system else None
+    protocol = make_protocol(options.protocol, options.task, options.agent, options.steps, options.seeds, system)
+    from timely_env.experiments.benchmark import run_benchmark
+    from timely_env.experiments.workers import usable_cores
+
+    jobs = usable_cores() if options.jobs is None else checks.whole("jobs", options.jobs, 1, 1024)
+    store = run_benchmark(protocol, options.out or protocol.default_folder(), jobs, options.scheduler)
+    _show(store, options.json)
+    if failed := store.unfinished():
+        raise ValueError(
+            f"{len(failed)} runs failed. See {store.folder / 'failures'}, and repeat the command to retry."
+        )
+    return 0
+
+
+def report(options: Options) -> None:
+    """Rebuild a benchmark's report.html, plots and tables from its results."""
+    from timely_env.experiments.report.page import write_report
+    from timely_env.experiments.store import Store
+
+    store = Store(options.folder)
+    write_report(store)
+    _show(store, options.json)
+    if missing := store.unfinished():
+        tell(f"{len(missing)} runs have no result yet.")
+
+
+def _show(store: "Store", as_json: bool) -> None:
+    from timely_env.experiments import summary
+    from timely_env.experiments.report.tables import task_table, tier_table
+
+    records = store.records()
+    if as_json:
+        print_json([summary.row(record) for record in records])
+    else:
+        by_task = summary.entries(records)
+        tables = [task_table(entries) for entries in by_task.values()]
+        tables += [tier_table(tier, by_task, tasks) for tier, tasks in summary.tiers(by_task).items() if len(tasks) > 1]
+        for title, headers, rows in tables:
+            print_table(headers, rows, title)
+            print(flush=True)
+    tell(f"The report is {store.folder / 'report.html'}")
+
+
+def speed(options: Options) -> None:
+    """Time the simulator beside Pendulum and CartPole. A ratio above 1 means that Timely is the faster."""
+    rounds = checks.whole("rounds", options.rounds, 1, 1000)
+    if options.scaling:
+        from timely_env.experiments.scaling import measure
+
+        findings = list(measure(rounds))
+        rows = [finding._asdict() for finding in findings]
+        table = ["what", "measured"], [[what, f"{value:.3g} {unit}"] for what, value, unit in findings]
+    else:
+        from timely_env.experiments.speed import TASKS, compare
+
+        rows = list(compare([task_id(task) for task in options.task or TASKS], rounds))
+        pooled = rows[0]["envpool_ratio"] is not None
+        table = (
+            ["environment", "envs", "steps/s", "median ratio", *["to EnvPool"] * pooled],
+            [
+                [
+                    row["env"],
+                    f"{row['envs']:,}",
+                    f"{row['steps_per_second']:,.0f}",
+                    f"{row['ratio']:.2f}x {row['yardstick']}",
+                ]
+                + ([f"{row['envpool_ratio']:.2f}x"] if pooled else [])
+                for row in rows
+            ],
+        )
+    if options.json:
+        print_json(rows)
+    else:
+        print_table(*table, left=2 if options.scaling else 1)

@@ -1,0 +1,138 @@
+"""`timely train`, `score` and `simulate`: one policy on one task."""
+
+import contextlib
+import dataclasses
+import sys
+from pathlib import Path
+from typing import Any
+
+from timely_env.agents import Policy, settings
+from timely_env.experiments.cli import options as shared
+from timely_env.experiments.cli.options import Options, add_command, count, print_json
+from timely_env.experiments.terminal import print_table, progress_bar, tell
+from timely_env.files import write_whole
+from timely_env.problem import pose
+from timely_env.tasks import TASKS, short_name, task_id
+
+
+def add_commands(commands: Any) -> None:
+    """Add this module's commands."""
+    for name, run, steps in (
+        ("train", train, "the most steps to take (default: the agent's own)"),
+        ("score", score, "steps to count (default: about 4e6)"),
+        ("simulate", simulate, "steps to take (default: 10,000)"),
+    ):
+        parser = add_command(commands, name, run)
+        parser.add_argument("task", metavar="TASK", help=shared.TASK_HELP)
+        if run is train:
+            parser.add_argument(
+                "--agent", default="ppo", metavar="NAME", help=f"{', '.join(settings.AGENTS)} (default: ppo)"
+            )
+            shared.add_output(parser, "FILE", "the policy file (default: results/TASK_AGENT_seedN.npz)")
+        else:
+            parser.add_argument("policy", metavar="POLICY", help=shared.POLICY_HELP)
+        if run is simulate:
+            shared.add_output(
+                parser, "DIR", "the folder for events.csv and signals.png (default: results/TASK_simulation)"
+            )
+        parser.add_argument("--steps", type=count, metavar="N", help=steps)
+        parser.add_argument("--seed", type=count, default=0, metavar="N", help="default: 0")
+        shared.add_system_options(parser)
+
+
+def train(options: Options) -> None:
+    """Train one agent on one task, save its policy, and score it."""
+    from timely_env import agents
+
+    task, keywords = _posed(options)
+    own = settings.settings_for(options.agent, task, pose(task, keywords))["steps"]
+    path = options.out or Path("results") / f"{short_name(task)}_{options.agent}_seed{options.seed}.npz"
+    shared.guard(options, [path])
+    with progress_bar("Training", options.steps or own) as bar:
+        policy = agents.train(
+            task,
+            options.agent,
+            steps=options.steps,
+            seed=options.seed,
+            watch=lambda steps, _: bar.reach(steps),
+            **keywords,
+        )
+    policy.save(path, overwrite=options.force)
+    _score(options, policy, options.agent, None, {"path": str(path), "steps": policy.about["steps"]})
+    tell(f"The policy is {path}")
+
+
+def score(options: Options) -> None:
+    """Score one policy on one task: 0 for the floor, 1 for the optimum."""
+    _score(options, _policy(options), options.policy, options.steps, {})
+
+
+def simulate(options: Options) -> None:
+    """Draw the signals themselves along a run. It writes a log of every sample, and a plot of the run's start."""
+    from timely_env.experiments import simulation
+    from timely_env.experiments.plotting import to_png
+    from timely_env.experiments.simulation_plot import plot_simulation
+
+    (task, keywords), policy = _posed(options), _policy(options)
+    folder = options.out or Path("results") / f"{short_name(task)}_simulation"
+    log, picture = folder / "events.csv", folder / "signals.png"
+    shared.guard(options, [log, picture])
+    with contextlib.redirect_stdout(sys.stderr):
+        run = simulation.simulate(policy, task, options.steps, options.seed, **keywords)
+    write_whole(log, run.events.astype({"erased": int}).to_csv(index=False, lineterminator="\n"))
+    write_whole(picture, to_png(plot_simulation(run, f"{Path(options.policy).name[:60]} on {task}")))
+    names = ("mse", "squared_error", "squared_error_interval", "mean_age", "mean_age_interval", "rate")
+    if options.json:
+        print_json({"task": task, "policy": options.policy, **{name: getattr(run, name) for name in names}})
+    else:
+        rows = [
+            ["sum MSE, from the ages", f"{run.mse:#.4g}", ""],
+            [
+                "squared error, on the signals",
+                f"{run.squared_error:#.4g}",
+                "[{:#.4g}, {:#.4g}]".format(*run.squared_error_interval),
+            ],
+            [
+                "mean age of information",
+                f"{run.mean_age:#.4g}",
+                "[{:#.4g}, {:#.4g}]".format(*run.mean_age_interval),
+            ],
+            ["samples per unit time", f"{run.rate:#.4g}", ""],
+        ]
+        print_table(["", "mean", "95% interval"], rows, f"{options.policy} on {task}")
+    tell(f"The log is {log}, and the plot is {picture}")
+
+
+def _posed(options: Options) -> tuple[str, dict[str, Any]]:
+    task = task_id(options.task)
+    return task, {"system": shared.chosen_system(options, TASKS[task].system)}
+
+
+def _policy(options: Options) -> Any:
+    from timely_env.experiments.naming import find_policy
+
+    task, keywords = _posed(options)
+    with contextlib.redirect_stdout(sys.stderr):  # what a user's module prints is not our output
+        policy = find_policy(options.policy, task, keywords)
+    fits = isinstance(policy, Policy) and policy.observation_space == pose(task, keywords).observation_space()
+    if fits and policy.about.get("system") != keywords["system"].to_dict():
+        tell(f"Note: this policy was trained on another system, under {policy.task}.")
+    return policy
+
+
+def _score(options: Options, policy: Any, name: str, steps: int | None, more: dict[str, Any]) -> None:
+    from timely_env import baselines
+    from timely_env.experiments.report.tables import SCORE_HEADERS, label, score_cells
+
+    task, keywords = _posed(options)
+    with contextlib.redirect_stdout(sys.stderr):
+        result = baselines.score(policy, task, options.seed, steps=steps, **keywords)
+    if options.json:
+        print_json({"task": task, "policy": name, "seed": options.seed, **dataclasses.asdict(result), **more})
+        return
+    estimate = None if result.score is None or result.interval is None else (result.score, *result.interval)
+    cells = score_cells(result.mse, result.rate, [result.within_budget], result.regret, estimate)
+    title = task if result.exact else f"{task}, against the best known policy"
+    print_table(SCORE_HEADERS, [[label([name], result.exact), *cells]], title)
+    if result.score is None:
+        tell("The floor is itself optimal here, so there is no score. Use the regret.")

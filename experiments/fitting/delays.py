@@ -1,0 +1,116 @@
+"""A delay log, from a table or from ping."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from timely_env.decay import Array
+from timely_env.experiments.fitting.numbers import SECONDS, looks_numeric, read_numbers, unit_in, words
+from timely_env.experiments.fitting.ping import is_ping, read_ping
+from timely_env.experiments.fitting.table import Reading, listed, pick_column, read_table
+
+LEAST_ROWS = 20
+_NAMES = {
+    "delay",
+    "delays",
+    "latency",
+    "latencies",
+    "rtt",
+    "owd",
+    "roundtrip",
+    "trip",
+    "lag",
+    "ping",
+    "duration",
+    "service",
+}
+
+
+class DelayLog(NamedTuple):
+    """Each packet's delay in the log's order, NaN where it was lost, and whether the unit is the second."""
+
+    delays: Array
+    in_seconds: bool
+
+    @property
+    def delivered(self) -> Array:
+        """The delays of the packets that arrived."""
+        return self.delays[~np.isnan(self.delays)]
+
+
+def read_delays(
+    reading: Reading, column: str | None = None, unit: str | None = None, missing: str | None = None
+) -> DelayLog:
+    """Read the log. `missing` says what a row with no delay is: `lost`, or one to `skip`."""
+    text = reading.text()
+    if column is None and is_ping(text):
+        if unit not in (None, "ms"):
+            raise reading.error("ping names its own unit. Leave --unit out.")
+        log = DelayLog(read_ping(reading, text), True)
+    else:
+        log = _from_table(reading, read_table(reading, text), column, unit, missing)
+    if log.delivered.size < LEAST_ROWS:
+        raise reading.error(f"too few rows: it has {log.delivered.size} delays. Log at least {LEAST_ROWS}.")
+    if not log.delivered.any():
+        raise reading.error("every delay is 0. Check --column, or log with a finer clock.")
+    return log
+
+
+def _from_table(
+    reading: Reading, table: pd.DataFrame, wanted: str | None, unit: str | None, missing: str | None
+) -> DelayLog:
+    column = _delay_column(reading, table) if wanted is None else pick_column(reading, table, wanted, "--column")
+    reading.notes.append(f"column {column!r} (--column)")
+    values, own_units = read_numbers(reading, table, column)
+    if (negative := values < 0).any():
+        line = table.index[negative][0]
+        raise reading.error(
+            f"the delay {table[column][line]} is negative. Check the clocks; if it marks a lost packet, empty the "
+            "cell and pass --missing lost.",
+            line,
+        )
+    unit, absent = unit or unit_in(column), np.isnan(values)
+    scales = np.full(len(values), SECONDS[unit] if unit else np.nan)
+    if own_units is not None:
+        scales = np.where(np.isnan(own_units), scales, own_units)
+        if (bare := np.isnan(scales) & ~absent).any():
+            raise reading.error("this delay has no unit, and others have. Pass --unit.", table.index[bare][0])
+    in_seconds = bool(unit) or own_units is not None
+    if in_seconds:
+        values = np.where(scales < 1, values / np.rint(1 / scales).clip(1), values * scales)  # 41 ms is just 0.041
+    named = "as each cell names it" if own_units is not None else unit
+    reading.notes.append(
+        f"unit {named}, turned into seconds (--unit)"
+        if in_seconds
+        else "no unit is named: delays are used as they stand (--unit)"
+    )
+    if absent.any() and missing is None:
+        raise reading.error(
+            f"column {column!r} has no delay here ({absent.sum():,} such rows). Pass --missing lost if these are "
+            "lost packets, or --missing skip.",
+            table.index[absent][0],
+        )
+    if missing == "skip":
+        reading.skipped(table.index[absent], "rows with no delay (--missing)")
+    return DelayLog(values[~absent] if missing == "skip" else values, in_seconds)
+
+
+def _delay_column(reading: Reading, table: pd.DataFrame) -> str:
+    named = [
+        name for name in table if _NAMES & set(words(name)) and not {"id", "seq", "no", "number"} & set(words(name))
+    ]
+    numeric = [name for name in table if looks_numeric(table[name])]
+    for candidates in ([name for name in named if name in numeric], named, numeric):
+        if len(candidates) > 1:  # a clock or a counter only rises, and a delay does not
+            candidates = [name for name in candidates if not _rises(table[name])] or candidates
+        if len(candidates) == 1:
+            return str(candidates[0])
+        if candidates:
+            raise reading.error(f"the delay may be in any of {listed(candidates)}. Pick one with --column.")
+    raise reading.error(f"none of {listed(table.columns)} holds numbers. Check --delimiter, or pick one with --column.")
+
+
+def _rises(cells: "pd.Series[str]") -> bool:
+    values = pd.to_numeric(cells.head(1000).str.replace(",", "."), errors="coerce")
+    return bool((values.diff().dropna() > 0).all() and values.notna().all())

@@ -1,0 +1,45 @@
+"""Tables as CSV and LaTeX, in which a user's text stays text."""
+
+import csv
+import io
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+_LATEX = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}", "\n": " ", "\r": " "}
+)
+
+
+def to_csv(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_MINIMAL)
+    for row in (headers, *rows):
+        writer.writerow([_inert(cell) if isinstance(cell, str) else cell for cell in row])
+    return text.getvalue()
+
+
+def _inert(text: str) -> str:
+    text = text.replace("\r", " ")
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def to_latex(title: str, headers: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """A `table` for the booktabs package."""
+
+    def line(cells: Sequence[str]) -> str:
+        return " & ".join(cell.translate(_LATEX) for cell in cells) + r" \\"
+
+    return "\n".join(
+        [
+            r"\begin{table}\centering\small",
+            rf"\caption{{{title.translate(_LATEX)}}}",
+            rf"\begin{{tabular}}{{l{'r' * (len(headers) - 1)}}}\toprule",
+            line(headers) + r" \midrule",
+            *map(line, rows),
+            r"\bottomrule\end{tabular}",
+            "\\end{table}\n",
+        ]
+    )

@@ -1,0 +1,39 @@
+"""From a name that a user typed to the thing itself."""
+
+import functools
+import importlib
+import sys
+from pathlib import Path
+from typing import Any
+
+from timely_env.agents import load_policy, pretrained
+from timely_env.baselines.reference import BASELINES, baseline
+
+
+def import_object(name: str) -> Any:
+    """The object that `module:attribute` names. The working folder is searched too."""
+    module, _, attribute = name.partition(":")
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    try:
+        return functools.reduce(getattr, attribute.split("."), importlib.import_module(module.removesuffix(".py")))
+    except Exception as error:  # whatever the user's module raises
+        raise ValueError(
+            f"cannot load {name} ({type(error).__name__}: {error}). Give module:callable, for a module that "
+            "is installed or in this folder."
+        ) from error
+
+
+def find_policy(name: str, task: str, keywords: dict[str, Any]) -> Any:
+    """A baseline, the shipped policy, a policy file or `module:callable`."""
+    if name in BASELINES:
+        return baseline(name, task, **keywords)
+    if name == "pretrained":
+        return pretrained(task)
+    if Path(name).exists() or name.endswith(".npz"):
+        return load_policy(name)
+    if ":" in name:
+        return import_object(name)
+    raise ValueError(
+        f"unknown policy {name!r}. Give {', '.join(BASELINES)}, pretrained, a policy file or module:callable."
+    )
