@@ -15,8 +15,8 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
+from timely_env.agents.advantages import Hindsight, Horizon
 from timely_env.agents.in_bounds import InBoundsPolicy
-from timely_env.agents.hindsight import Hindsight
 from timely_env.agents.networks import Function, Network, Report
 from timely_env.agents.vec_env import TimelyVecEnv
 from timely_env.dual import VectorOnlineReward
@@ -45,7 +45,12 @@ def learn(task: str, problem: Problem, settings: dict[str, Any], seed: int, repo
         model = _build(settings, env, length, seed)
         model.set_logger(Logger(None, []))  # SB3's own would leave an empty folder behind
         rounds = _Rounds(steps, settings, report)
-        model.learn(steps, callback=[rounds, Hindsight(problem)] if settings.get("hindsight") else rounds)
+        callbacks: list[BaseCallback] = [rounds]
+        if settings.get("hindsight"):
+            callbacks.append(Hindsight(problem))
+        if "horizon" in settings:
+            callbacks.append(Horizon(settings["horizon"]))
+        model.learn(steps, callback=callbacks)
         return model.num_timesteps, rounds.actor()
 
 

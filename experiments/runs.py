@@ -113,7 +113,7 @@ def _probe_states(problem: Problem) -> tuple[str, Observations]:
     if problem.dynamics == "renewal":
         kind, times = "busy", np.linspace(0, problem.max_wait / system.mean_busy, PROBE_STATES)[:, None]
     elif problem.dynamics == "scheduling" and system.processes == 2:
-        axis = (np.arange(MAP_SIDE) + 0.5) * 2 * reach / MAP_SIDE
+        axis = (np.arange(MAP_SIDE) + 0.5) * reach / MAP_SIDE
         kind, times = "map", np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
     else:
         simulator, act = problem.simulator(PROBE_STATES), actor(baseline_for("optimal", problem), problem)

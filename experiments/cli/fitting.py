@@ -15,7 +15,7 @@ from timely_env.tasks import task_like
 
 if TYPE_CHECKING:
     from timely_env.experiments.fitting.ou import ProcessFit
-    from timely_env.experiments.fitting.table import Reading
+    from timely_env.experiments.fitting.reading import Reading
 
 _UNITS = ("ns", "us", "ms", "s", "min", "h", "d")
 _LAYOUT = ("encoding", "delimiter", "decimal", "skip_rows")
@@ -142,7 +142,7 @@ def fit(options: Options) -> None:
 
 
 def _reading(options: Options, path: Path, prefix: str) -> "Reading":
-    from timely_env.experiments.fitting.table import Reading
+    from timely_env.experiments.fitting.reading import Reading
 
     layout = {name: getattr(options, prefix + name) for name in _LAYOUT}
     if layout["skip_rows"] is not None:

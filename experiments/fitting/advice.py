@@ -14,7 +14,7 @@ from timely_env.theory.renewal import solve
 #: A gain below this share of the MSE is called none.
 NO_GAIN = 1e-4
 #: The theorems' rule is the simpler, so it is advised where it has at least this share of the best gain.
-NEARLY_ALL = 0.9
+MOST = 0.8
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def advise(system: System, delays: Array, own_losses: bool, unit: str) -> Advice
         text.append(f"{plain.capitalize()} is already {top}: no other rule saves even {NO_GAIN:.2%} of the MSE.")
         return Advice("floor", threshold, floor, gains, text)
 
-    rule = "threshold" if gains["threshold"].independent >= NEARLY_ALL * gains["optimal"].independent else "optimal"
+    rule = "threshold" if gains["threshold"].independent >= MOST * gains["optimal"].independent else "optimal"
     simple, gain = _threshold_rule(system, f"{threshold:.5g}{unit}"), gains[rule]
     text.append(simple if rule == "threshold" else _age_rule(system, best.longest_wait, unit))
     text.append(

@@ -8,7 +8,8 @@ import pandas as pd
 from timely_env.decay import Array
 from timely_env.experiments.fitting.numbers import SECONDS, looks_numeric, read_numbers, unit_in, words
 from timely_env.experiments.fitting.ping import is_ping, read_ping
-from timely_env.experiments.fitting.table import Reading, listed, pick_column, read_table
+from timely_env.experiments.fitting.reading import Reading, listed
+from timely_env.experiments.fitting.table import pick_column, read_table
 
 LEAST_ROWS = 20
 _NAMES = {
@@ -102,15 +103,16 @@ def _delay_column(reading: Reading, table: pd.DataFrame) -> str:
     ]
     numeric = [name for name in table if looks_numeric(table[name])]
     for candidates in ([name for name in named if name in numeric], named, numeric):
-        if len(candidates) > 1:  # a clock or a counter only rises, and a delay does not
-            candidates = [name for name in candidates if not _rises(table[name])] or candidates
+        if len(candidates) > 1 or not named:  # a clock or a counter only rises, and a delay does not
+            candidates = [name for name in candidates if not _rises(table[name], alone=len(candidates) == 1)]
         if len(candidates) == 1:
             return str(candidates[0])
         if candidates:
             raise reading.error(f"the delay may be in any of {listed(candidates)}. Pick one with --column.")
-    raise reading.error(f"none of {listed(table.columns)} holds numbers. Check --delimiter, or pick one with --column.")
+    raise reading.error(f"none of {listed(table.columns)} holds delays. Check --delimiter, or pick one with --column.")
 
 
-def _rises(cells: "pd.Series[str]") -> bool:
+def _rises(cells: "pd.Series[str]", alone: bool) -> bool:
     values = pd.to_numeric(cells.head(1000).str.replace(",", "."), errors="coerce")
-    return bool((values.diff().dropna() > 0).all() and values.notna().all())
+    steps = values.diff().iloc[1:]
+    return len(steps) > 1 and bool((steps == 1).all() if alone else (steps > 0).all())

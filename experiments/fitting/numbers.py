@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from timely_env.decay import Array
-from timely_env.experiments.fitting.table import Reading
+from timely_env.experiments.fitting.reading import MISSING, Reading
 
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _SPELLINGS = {
@@ -18,26 +18,6 @@ _SPELLINGS = {
     "h": "h|hrs?|hours?",
     "d": "days?",
 }
-MISSING = frozenset(
-    [
-        "",
-        "na",
-        "n/a",
-        "#n/a",
-        "nan",
-        "null",
-        "none",
-        "nil",
-        "-",
-        "--",
-        "\u2013",
-        "\u2014",
-        "?",
-        "*",
-        "lost",
-        "timeout",
-    ]
-)
 _CLUTTER = str.maketrans({"\u2212": "-", "\xa0": None, "\u202f": None, "\u2009": None, "'": None, "\u2019": None})
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{0}]\d{{3}})+"
 

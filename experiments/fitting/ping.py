@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from timely_env.decay import Array
-from timely_env.experiments.fitting.table import Reading
+from timely_env.experiments.fitting.reading import Reading
 
 _REPLY = re.compile(r"(?i)(?:ttl[= ]|hlim=|bytes? ?=|from ).*?([=<]) ?(-?\d+(?:[.,]\d+)?) ?ms\b")
 _SEQUENCE = re.compile(r"(?i)\b(?:icmp_[sr]eq|seq)[= ](\d+)")

@@ -10,7 +10,8 @@ import pandas as pd
 from timely_env.decay import Array
 from timely_env.experiments.fitting.delays import LEAST_ROWS
 from timely_env.experiments.fitting.numbers import looks_numeric, read_numbers, unit_in, words
-from timely_env.experiments.fitting.table import Reading, listed, pick_column, read_table
+from timely_env.experiments.fitting.reading import Reading, listed
+from timely_env.experiments.fitting.table import pick_column, read_table
 from timely_env.experiments.fitting.times import kind_of, read_times
 from timely_env.system import MAX_PROCESSES
 

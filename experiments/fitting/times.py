@@ -8,8 +8,8 @@ import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
 from timely_env.decay import Array
-from timely_env.experiments.fitting.numbers import SECONDS, is_missing, looks_numeric, read_numbers, unit_in
-from timely_env.experiments.fitting.table import Reading
+from timely_env.experiments.fitting.numbers import SECONDS, is_missing, looks_numeric, read_numbers, unit_in, words
+from timely_env.experiments.fitting.reading import Reading
 
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp]\.?[Mm]\.?)?"
 _DATE = (
@@ -56,9 +56,11 @@ def _from_numbers(reading: Reading, table: pd.DataFrame, column: str, unit: str 
     if own_units is not None and not np.isnan(own_units).any():
         return values * own_units
     unit, size = unit or unit_in(column), float(np.median(values))
+    serial = 30_000 < values.min() < values.max() < 70_000  # as a spreadsheet counts days
+    if unit is None and serial and {"date", "datetime"} & set(words(column)):
+        unit = "d"
     if unit is None:
-        steps = np.diff(np.unique(values))
-        if 30_000 < values.min() < values.max() < 70_000 and np.median(steps) < 0.05:
+        if serial and np.median(np.diff(np.unique(values))) < 0.05:
             raise reading.error(f"{column!r} may hold spreadsheet dates. Pass --time-unit d if so, or --time-unit s.")
         if re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d[0-2]\d[0-5]\d[0-5]\d", table[column].iloc[0]):
             return _from_dates(reading, table[column], None)

@@ -17,7 +17,6 @@ from timely_env.files import write_whole
 from timely_env.system import System
 from timely_env.tasks import short_name, task_id
 
-_ALT = {"curves": "Learning curves", "waits": "Learned and optimal decisions", "budget": "Budget use"}
 _FIELDS = ("task", "policy", "seed", "steps", "mse", "rate", "within_budget", "regret", "score")
 
 
@@ -33,7 +32,7 @@ def write_report(store: Store) -> None:
         for kind, figure in task_plots(entries).items():
             png = to_png(figure)
             write_whole(folder / "plots" / f"{name}-{kind}.png", png)
-            pictures.append((f"{_ALT[kind]} on {name}", base64.b64encode(png).decode()))
+            pictures.append((f"Plot of {kind} on {name}", base64.b64encode(png).decode()))
         sections.append({"name": name, "table": task_table(entries), "pictures": pictures})
 
     write_whole(folder / "results.csv", _runs_csv(records))

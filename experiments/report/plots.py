@@ -1,5 +1,8 @@
 """A task's plots, drawn from its records alone."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
@@ -16,16 +19,16 @@ _REGIONS = ("#a6cee3", "#fdc086")
 
 def task_plots(entries: list[Entry]) -> dict[str, Figure]:
     """The plots of one task, by the end of their file names."""
+    jobs: dict[str, tuple[Callable[[Axes, Any], None], Any]] = {"curves": (draw_curves, entries)}
+    if entries[0].records[0]["probe"]["kind"] == "map":
+        for name, shown in (("decisions-learned", _agents(entries)), ("decisions-optimal", _best(entries))):
+            jobs |= {name: (draw_regions, entry) for entry in shown[:1]}
+    else:
+        jobs["waits"] = (draw_waits, entries)
     plots = {}
-    for name, draw in (("curves", draw_curves), ("waits", draw_waits), ("budget", draw_budget)):
-        if name == "waits" and entries[0].records[0]["probe"]["kind"] == "map":
-            shown = [*_agents(entries)[:1], *_best(entries)]
-            plots[name], panels = new_figure(1, max(len(shown), 1), (3.3, 3.3))
-            for panel, entry in zip(panels, shown, strict=False):
-                draw_regions(panel, entry)
-        else:
-            plots[name], (panel,) = new_figure()
-            draw(panel, entries)
+    for name, (draw, subject) in (jobs | {"budget": (draw_budget, entries)}).items():
+        plots[name], (panel,) = new_figure()
+        draw(panel, subject)
     return plots
 
 
@@ -72,7 +75,7 @@ def draw_regions(panel: Axes, entry: Entry) -> None:
     process, wait = (np.reshape(probe[key], (len(axis), len(axis))).T for key in ("process", "wait"))
     panel.grid(False)
     panel.pcolormesh(axis, axis, process, cmap=ListedColormap(_REGIONS), vmin=0, vmax=1)
-    levels = [level for level in axis[-1] * np.array([0.005, 0.05, 0.1, 0.2]) if wait.min() < level < wait.max()]
+    levels = [level for level in axis[-1] * np.array([0.02, 0.15, 0.3]) if wait.min() < level < wait.max()]
     if levels:
         contours = panel.contour(axis, axis, wait, levels=levels, colors="black", linewidths=0.8)
         panel.clabel(contours, fmt="wait %.2g", fontsize=7)

@@ -1,9 +1,4 @@
-"""A control variate for PPO's advantages: the luck that shows in the next observation.
-
-Most of a step's reward is the luck of its service times. The next observation shows them, in entries that
-no action can change, so any centred function of those entries can be taken from the reward without changing
-its mean for any state and action. The function is fitted to each rollout by least squares.
-"""
+"""Two ways to take noise out of PPO's advantages, as callbacks that run when a rollout ends."""
 
 from typing import Any
 
@@ -20,7 +15,12 @@ LEAST_STEPS_PER_FEATURE = 20
 
 
 class Hindsight(BaseCallback):
-    """Takes the luck out of each rollout's temporal-difference errors. It needs `VecNormalize`."""
+    """A control variate: the luck that shows in the next observation. It needs `VecNormalize`.
+
+    Most of a step's reward is the luck of its service times. The next observation shows them, in entries that no
+    action can change, so any centred function of those entries can be taken from the reward without changing its
+    mean for any state and action. The function is fitted to each rollout's temporal-difference errors.
+    """
 
     def __init__(self, problem: Problem) -> None:
         super().__init__()
@@ -48,3 +48,27 @@ class Hindsight(BaseCallback):
         fit = torch.linalg.lstsq(inputs.T @ inputs, inputs.T @ targets, driver="gelsd").solution
         buffer.rewards -= (inputs @ fit).numpy().reshape(errors.shape)
         buffer.compute_returns_and_advantage(self.locals["values"], self.locals["dones"])
+
+
+class Horizon(BaseCallback):
+    """Cuts each advantage off after `steps` steps.
+
+    Where a wait's effect is hidden from the critic but dies out quickly, this counts all of it, which a
+    discount would not, and leaves out the noise of all later steps.
+    """
+
+    def __init__(self, steps: int) -> None:
+        super().__init__()
+        self._steps = steps
+
+    def _on_step(self) -> bool:
+        return True
+
+    def _on_rollout_end(self) -> None:
+        model: Any = self.model
+        buffer, steps = model.rollout_buffer, self._steps
+        episode = np.cumsum(buffer.episode_starts, axis=0)
+        later = buffer.advantages[steps:] * (episode[steps:] == episode[:-steps])
+        buffer.advantages[:-steps] -= (model.gamma * model.gae_lambda) ** steps * later
+        buffer.returns = buffer.advantages + buffer.values
+        buffer.advantages[-2:] = 0.0  # the rollout ends before most of these waits' effect is in

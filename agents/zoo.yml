@@ -1,0 +1,32 @@
+# PPO settings for RL Baselines3 Zoo. They are a quick start with plain SB3, and not the leaderboard's agent.
+
+Timely/RenewalMAF-v0: &feedback
+  policy: MlpPolicy
+  n_timesteps: 1000000
+  n_envs: 64
+  n_steps: 128
+  batch_size: 1024
+  n_epochs: 4
+  learning_rate: lin_3e-3
+  gamma: 0.5
+  gae_lambda: 0.5
+  normalize: true
+  policy_kwargs: "dict(net_arch=[32, 32], log_std_init=-1.5)"
+
+Timely/RenewalRR-v0: &carried_over
+  <<: *feedback
+  gamma: 0.97
+  gae_lambda: 0.8
+
+Timely/RenewalMAFBudget-v0: *feedback
+Timely/RenewalRRBudget-v0: *carried_over
+Timely/TimelineMAF-v0: *feedback
+Timely/TimelineMAFBudget-v0: *feedback
+Timely/TimelineRR-v0: *carried_over
+Timely/TimelineRRBudget-v0: *carried_over
+Timely/RenewalHeavyTail-v0: *feedback
+Timely/TimelineHeavyTail-v0: *feedback
+Timely/Scheduling-v0: *carried_over
+Timely/SchedulingBudget-v0: *carried_over
+Timely/SchedulingBlind-v0: *carried_over
+Timely/SchedulingFleet-v0: *carried_over
