@@ -75,12 +75,12 @@ def _build(settings: dict[str, Any], env: VecEnv, length: int, seed: int) -> Any
     layers = {"pi": settings["layers"], "vf": settings["critic_layers"], "qf": settings["critic_layers"]}
     network: dict[str, Any] = {"net_arch": layers, "optimizer_kwargs": {"fused": True}}
     if settings["algorithm"] == "ppo":
-        length_all = length * env.num_envs
+        common["policy"] = InBoundsPolicy
         return PPO(
-            **common | {"policy": InBoundsPolicy},
+            **common,
             ent_coef=settings["bounds_penalty"],
             n_steps=length,
-            batch_size=length_all // settings["minibatches"],
+            batch_size=length * env.num_envs // settings["minibatches"],
             n_epochs=settings["epochs"],
             gae_lambda=settings["gae_lambda"],
             clip_range=settings["clip_range"],
@@ -89,11 +89,10 @@ def _build(settings: dict[str, Any], env: VecEnv, length: int, seed: int) -> Any
     common |= {"policy_kwargs": network, "train_freq": length, "buffer_size": min(settings["steps"], 10**6)}
     common |= {key: settings[key] for key in ("batch_size", "gradient_steps", "tau")}
     common["learning_starts"] = settings["steps"] // 50
+    size = gym.spaces.flatdim(env.action_space)
     if settings["algorithm"] == "sac":
-        size = env.action_space.shape[0]  # type: ignore[index]
         return SAC(**common, ent_coef="auto_0.05", target_entropy=settings["entropy"] * size)
-    zeros = np.zeros(env.action_space.shape)  # type: ignore[arg-type]
-    noise = NormalActionNoise(zeros, zeros + settings["noise"])
+    noise = NormalActionNoise(np.zeros(size), np.full(size, settings["noise"]))
     return TD3(**common, action_noise=noise, target_policy_noise=settings["noise"] / 2)
 
 

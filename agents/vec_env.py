@@ -65,7 +65,7 @@ class TimelyVecEnv(VecEnv):
     def close(self) -> None:
         self.vector_env.close()
 
-    def get_images(self) -> Sequence[np.ndarray | None]:
+    def get_images(self) -> Sequence[Any]:
         return self.vector_env.render() or ()
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:

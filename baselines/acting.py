@@ -62,7 +62,7 @@ def actor(policy: Any, problem: Problem, wrapper: Wrapper | None = None, normali
 def _training_env(policy: Any) -> Any:
     """The Gymnasium environment inside an SB3 model's `VecEnv`, where it lives in this process."""
     outer = policy.get_env() if hasattr(policy, "get_env") else None
-    inner = getattr(outer, "unwrapped", None)
+    inner: Any = getattr(outer, "unwrapped", None)
     return inner.envs[0] if hasattr(inner, "envs") else getattr(inner, "vector_env", None)
 
 

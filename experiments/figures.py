@@ -176,6 +176,6 @@ def draw(chart: Chart) -> tuple[Figure, str]:
         rows += [[curve.panel, curve.name, x, y, *span] for x, y, span in zip(curve.x, curve.y, intervals, strict=True)]
     for panel, label in zip(panels, labels, strict=True):
         panel.set(xlabel=chart.x_label, ylabel=label)
-        panel.legend(fontsize=7.5)
+    panels[-1].legend(fontsize=8)  # it has every curve
     figure.suptitle(chart.title)
     return figure, to_csv(["quantity", "curve", chart.x_label, "value", "low", "high"], rows)

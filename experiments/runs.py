@@ -1,11 +1,10 @@
 """Carrying out one run, wherever the worker is. It touches no disk."""
 
 import dataclasses
-import inspect
 import platform
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from importlib.metadata import version
 from typing import Any, NamedTuple
@@ -84,7 +83,7 @@ def _policy(run: Run, problem: Problem, watch: Callable[[int, Any], None]) -> tu
         policy = train(run.task, run.policy, steps=run.steps, seed=run.seed, watch=watch, **run.keywords)
         return policy, policy.about["steps"]
     made = import_object(run.policy)(run.task, steps=run.steps, seed=run.seed, **run.keywords)
-    if not inspect.isgenerator(made):
+    if not isinstance(made, Iterator):
         return made, getattr(made, "num_timesteps", run.steps)
     latest, steps = None, 0
     for steps, latest in made:

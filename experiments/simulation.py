@@ -12,10 +12,11 @@ from scipy.special import stdtrit
 
 from timely_env import checks
 from timely_env.baselines.acting import actor
+from timely_env.compiled import add_runs
 from timely_env.decay import Array, staleness
 from timely_env.draws import draw_block
 from timely_env.dynamics import INFO_KEYS, samples_per_step
-from timely_env.events import Recorder, Step, age_path
+from timely_env.events import Recorder, Step, Turn, age_path
 from timely_env.laws import Law, Shape
 from timely_env.problem import Problem, pose
 from timely_env.theory.rollout import ratio, standard_error
@@ -112,7 +113,7 @@ class _Itemised(Law):
     def total(self, rng: np.random.Generator, counts: Array) -> Array:
         draws = self._law.draw(rng, (int(counts.sum()),))
         self.items.extend(draws.tolist())
-        return np.bincount(np.repeat(np.arange(counts.size), counts.astype(np.intp)), draws, counts.size) * 1.0
+        return add_runs(np.concatenate([[0.0], draws]), counts)
 
 
 def _play(policy: Any, problem: Problem, steps: int, rng: np.random.Generator) -> tuple[list[Step], dict[str, float]]:
@@ -126,11 +127,12 @@ def _play(policy: Any, problem: Problem, steps: int, rng: np.random.Generator) -
     for _ in range(steps):
         observations, out = simulator.step(act(observations))
         sums += out
-        step, turns = recorder.record(out), []
+        step = recorder.record(out)
+        turns: list[Turn] = []
         for turn in step.turns:
             ends = [*itertools.accumulate((law.items.popleft() for _ in range(turn.retries)), initial=turn.start)]
             ends[-1] = turn.sampled_at
-            turns += [turn._make((turn.process, start, 0, start, end, True)) for start, end in itertools.pairwise(ends)]
+            turns += [Turn(turn.process, start, 0, start, end, True) for start, end in itertools.pairwise(ends)]
             turns.append(turn._replace(start=turn.sampled_at, retries=0))
         run.append(step._replace(turns=turns))
     return run, dict(zip(INFO_KEYS, sums[:, 0].tolist(), strict=False))

@@ -33,7 +33,7 @@ def add_commands(commands: Any) -> None:
 
 def tasks(options: Options) -> None:
     """List the tasks, each with the MSE of its floor and its optimum."""
-    rows = []
+    rows: list[dict[str, Any]] = []
     for task, (dynamics, system, tier) in TASKS.items():
         best = dataclasses.asdict(timely_env.optimum(system, dynamics))
         found = {"task": task, "dynamics": dynamics, "tier": tier, **system.to_dict()}

@@ -10,7 +10,7 @@ from timely_env.experiments.fitting.reading import Reading
 _REPLY = re.compile(r"(?i)(?:ttl[= ]|hlim=|bytes? ?=|from ).*?([=<]) ?(-?\d+(?:[.,]\d+)?) ?ms\b")
 _SEQUENCE = re.compile(r"(?i)\b(?:icmp_[sr]eq|seq)[= ](\d+)")
 _FAILURE = re.compile(r"(?i)timed out|unreachable|general failure|transmit failed|expired in transit")
-_START = re.compile(r"(?i)\s*ping(?:ing|6)?[ (]")
+_START = re.compile(r"(?i)\s*ping(?:ing|6)?[ (](?!stat)")
 _SENT = re.compile(r"(?i)(\d+) packets transmitted|\w ?= ?(\d+), [^=,]+= ?\d+, [^=,]+= ?\d+ *(?:\(|$)")
 _WRAP = 2**16
 

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-import pandas as pd
+from numpy.typing import NDArray
 
 from timely_env.baselines.acting import actor
 from timely_env.baselines.reference import baseline_for
@@ -21,14 +21,15 @@ BURN_IN = 64
 def replayed_mse(system: System, policy: str, delays: Array, own_losses: bool) -> float:
     """A baseline's MSE where each sample takes the log's next delay, and is lost where that is NaN.
 
-    A lost packet holds the link as long as the one before it. Without `own_losses`, losses are drawn
-    independently at the system's erasure.
+    The log does not say how long a lost packet held the link, so that is drawn from the other delays.
+    Without `own_losses`, the losses too are drawn, at the system's erasure.
     """
-    lost = np.isnan(delays)
+    lost, rng = np.isnan(delays), np.random.default_rng(0)
     if not own_losses:
         delays = np.tile(delays[~lost], math.ceil(2**18 / (~lost).sum()))
-        lost = np.random.default_rng(0).random(delays.size) < system.erasure
-    turns = _turns(pd.Series(delays).ffill().bfill().to_numpy(), lost, system.feedback)
+        lost = rng.random(delays.size) < system.erasure
+    unknown = np.isnan(delays)
+    turns = _turns(np.where(unknown, rng.choice(delays[~unknown], delays.size), delays), lost, system.feedback)
     processes, count = system.processes, len(turns.service)
     runs = min(RUNS, count)
     # Whole passes, so that every delay counts equally.
@@ -48,10 +49,11 @@ def replayed_mse(system: System, policy: str, delays: Array, own_losses: bool) -
     return totals.penalised(0.0)[0]
 
 
-def _turns(service: Array, lost: Array, feedback: bool) -> Block:
+def _turns(service: Array, lost: NDArray[np.bool_], feedback: bool) -> Block:
     """The log as a flat list of turns. With feedback, a turn ends at each packet that arrived."""
     if not feedback:
         return Block(service, lost.astype(np.float64), np.zeros(service.size))
     count = int((~lost).sum())
     turn = (np.cumsum(~lost) - ~lost) % count
-    return Block(service[~lost], np.bincount(turn, lost, count), np.bincount(turn, service * lost, count))
+    retries, time_lost = (np.bincount(turn, part, count).astype(np.float64) for part in (lost, service * lost))
+    return Block(service[~lost], retries, time_lost)

@@ -96,7 +96,7 @@ def _from_dates(reading: Reading, cells: "pd.Series[str]", order: str | None) ->
             f"{cells[line][:40]!r} is not a time. Write it as 2026-01-31 12:00:00, or check --date-order.",
             line,
         )
-    if len(whole) == 2 and not np.allclose(*whole.values(), rtol=0, atol=1e-3):
+    if len(whole) == 2 and not np.allclose(whole["dmy"], whole["mdy"], rtol=0, atol=1e-3):
         raise reading.error(
             f"{example!r} may put the day or the month first. Pass --date-order dmy or --date-order mdy.",
             cells.index[0],

@@ -22,7 +22,8 @@ def task_plots(entries: list[Entry]) -> dict[str, Figure]:
     jobs: dict[str, tuple[Callable[[Axes, Any], None], Any]] = {"curves": (draw_curves, entries)}
     if entries[0].records[0]["probe"]["kind"] == "map":
         for name, shown in (("decisions-learned", _agents(entries)), ("decisions-optimal", _best(entries))):
-            jobs |= {name: (draw_regions, entry) for entry in shown[:1]}
+            if shown:
+                jobs[name] = (draw_regions, shown[0])
     else:
         jobs["waits"] = (draw_waits, entries)
     plots = {}

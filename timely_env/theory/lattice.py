@@ -88,4 +88,5 @@ def _spread(times: Array, chances: Array, reach: float, cells: int) -> Array:
     lower = places.astype(np.intp)
     upper_share = chances * (places - lower)
     size = 2 * cells + 2
-    return (np.bincount(lower, chances - upper_share, size) + np.bincount(lower + 1, upper_share, size))[: cells + 1]
+    shared = np.bincount(lower, chances - upper_share, size) + np.bincount(lower + 1, upper_share, size)
+    return shared[: cells + 1].astype(np.float64)

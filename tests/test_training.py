@@ -1,0 +1,123 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from timely_env import agents
+from timely_env.agents import load_policy, train
+from timely_env.baselines import score
+from timely_env.tasks import TASKS
+from timely_env.wrappers import DiscreteWaits, TimeUnitWaits, VectorDiscreteWaits
+
+pytestmark = pytest.mark.training
+TASK = "Timely/TimelineMAFBudget-v0"
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("task", TASKS)
+def test_sb3_accepts_it(task):
+    from stable_baselines3.common.env_checker import check_env
+
+    check_env(gym.make(task))
+
+
+@pytest.mark.parametrize(
+    ("task", "agent", "steps", "least"),
+    [
+        ("RenewalMAF", "ppo", 200_000, 0.8),
+        (TASK, "ppo", 100_000, 0.9),
+        (TASK, "ppo-dual", 200_000, 0.85),
+        (TASK, "sac", 40_000, 0.6),
+        (TASK, "td3", 40_000, 0.6),
+    ],
+)
+def test_agents_learn(task, agent, steps, least):
+    seen = []
+    policy = train(task, agent, steps=steps, watch=lambda taken, policy: seen.append(policy))
+    first, last = (score(one, task, steps=2**17).score for one in (seen[0], policy))
+    assert first < 0 and last > least
+    assert 0.9 * steps < policy.about["steps"] <= steps
+
+
+def test_one_seed_gives_one_policy(tmp_path):
+    seen = np.random.default_rng(0).random((50, 1))
+    first, other = (train("RenewalRR", steps=5000, seed=seed) for seed in (1, 2))
+    train("RenewalRR", steps=5000, seed=1, watch=lambda _, policy: score(policy, "RenewalRR", steps=1024)).save(
+        tmp_path / "p"
+    )
+    np.testing.assert_array_equal(first(seen), load_policy(tmp_path / "p")(seen))
+    assert (first(seen) != other(seen)).any()
+
+
+@pytest.mark.parametrize("agent", ["ppo", "ppo-default", "sac", "td3"])
+def test_exported_actor_is_the_models_own(agent, monkeypatch):
+    from timely_env.agents import deep
+
+    models, build = [], deep._build
+    monkeypatch.setattr(deep, "_build", lambda *arguments: models.append(build(*arguments)) or models[0])
+    train("Scheduling", agent, steps=256)
+    seen, normal = np.random.default_rng(0).random((50, 2), np.float32), models[0].get_vec_normalize_env()
+    own = models[0].predict(normal.normalize_obs(seen) if normal else seen, deterministic=True)[0]
+    np.testing.assert_allclose(deep._export(models[0])(seen), own, atol=1e-5)
+
+
+def test_hindsight_takes_out_noise_and_leaves_the_signal():
+    """On fixed noisy waits, the advantages keep their slope in the wait, with far less scatter round it."""
+    from stable_baselines3 import PPO
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    from timely_env.agents.advantages import Hindsight
+    from timely_env.problem import pose
+
+    fits = []
+    for callback in (None, Hindsight(pose(TASK, {}))):
+        env = VecNormalize(agents.TimelyVecEnv(TASK, 1024), norm_reward=False)
+        settings = {"n_steps": 32, "batch_size": 2**15, "n_epochs": 1, "gamma": 0, "learning_rate": 0, "seed": 0}
+        buffer = PPO("MlpPolicy", env, **settings, policy_kwargs={"log_std_init": -3}).learn(1, callback).rollout_buffer
+        (slope, _), covariance = np.polyfit(buffer.actions.ravel(), buffer.advantages.ravel(), 1, cov=True)
+        fits.append((slope, covariance[0, 0] ** 0.5))
+    (plain, plain_error), (slope, error) = fits
+    assert abs(slope - plain) < 3 * plain_error < abs(plain) and error < 0.9 * plain_error
+
+
+def test_vec_env_resets_in_the_same_step():
+    env, plain = agents.TimelyVecEnv(TASK, 3, max_episode_steps=2, erasure=0.5), gym.make_vec(TASK, 3, erasure=0.5)
+    env.seed(4)
+    np.testing.assert_array_equal(env.reset(), plain.reset(seed=4)[0])
+    for last in (False, True):
+        (observations, rewards, dones, infos), expected = env.step(np.zeros((3, 1))), plain.step(np.zeros((3, 1)))
+        assert [*dones, *(info["TimeLimit.truncated"] for info in infos)] == [last] * 6
+        assert rewards == pytest.approx(expected[1]) and [info["error"] for info in infos] == list(expected[4]["error"])
+    np.testing.assert_array_equal([info["terminal_observation"] for info in infos], expected[0])
+    assert (observations != expected[0]).all()
+    assert [system.erasure for system in env.get_attr("system")] == [0.5] * 3
+    with pytest.raises(ValueError, match="SameStep"):
+        agents.TimelyVecEnv(plain)
+
+
+def test_score_finds_a_models_normalisation(tmp_path):
+    from stable_baselines3 import PPO
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    env = VecNormalize(agents.TimelyVecEnv(TASK, 16))
+    model = PPO("MlpPolicy", env, n_steps=64, batch_size=256, seed=0).learn(2048)
+    model.save(tmp_path / "model.zip")
+    loaded, mean = PPO.load(tmp_path / "model.zip"), env.obs_rms.mean.copy()
+    by_hand = score(lambda seen: model.predict(env.normalize_obs(seen), deterministic=True)[0], TASK, steps=4096)
+    assert score(model, TASK, steps=4096) == score(loaded, TASK, steps=4096, normalize=env) == by_hand
+    assert score(loaded, TASK, steps=4096) != by_hand and (env.obs_rms.mean == mean).all()
+    with pytest.raises(ValueError, match="SB3 model"):
+        load_policy(tmp_path / "model.zip")
+
+
+def test_score_finds_a_models_wrappers():
+    from stable_baselines3 import DQN, PPO
+
+    batched = agents.TimelyVecEnv(VectorDiscreteWaits(gym.make_vec(TASK, 4, autoreset_mode="SameStep")))
+    for model, wrapper in (
+        (DQN("MlpPolicy", DiscreteWaits(gym.make(TASK)), buffer_size=1000, seed=0).learn(200), DiscreteWaits),
+        (DQN("MlpPolicy", batched, buffer_size=1000, seed=0).learn(200), DiscreteWaits),
+        (PPO("MlpPolicy", TimeUnitWaits(gym.make(TASK)), seed=0), TimeUnitWaits),
+    ):
+        assert score(model, TASK, steps=4096) == score(model.policy, TASK, steps=4096, wrapper=wrapper)
+        with pytest.raises(ValueError, match="wrapper="):
+            score(model.policy, TASK, steps=4096)
