@@ -71,8 +71,8 @@ def load_policy(path: PathLike) -> Policy:
     check_version(path, version, FORMAT)
     try:
         function, (inputs, outputs) = from_parts(header["function"], arrays), header["sizes"]
-        if not (0 < inputs < 2**16 and 0 < outputs < 2**16):
-            raise ValueError("its sizes are out of range")
+        if not (0 < inputs < 2**16 and 0 < outputs < 2**16) or len(arrays.get("mean", range(inputs))) != inputs:
+            raise ValueError("its sizes are wrong")
         policy = Policy(function, str(header["task"]), (inputs, outputs), dict(header["about"]))
         with np.errstate(all="ignore"):
             probe = policy(np.full((2, inputs), 0.5))

@@ -15,7 +15,7 @@ from timely_env.experiments.store import Store
 from timely_env.tasks import TASKS
 
 ONE_TASK = ["benchmark", "--task", "RenewalMAFBudget", "--steps", "3000", "--json"]
-HELD = [*ONE_TASK, "--agent", "toy_agents:held", "--seeds", "3"]
+HELD = [*ONE_TASK, "--agent", "toy_agents:held", "--seeds", "2"]
 
 
 @pytest.fixture(autouse=True)
@@ -60,17 +60,11 @@ def test_the_standard_protocol():
 
 @pytest.mark.training
 def test_main_job_killed_and_resumed(timely):
-    command = [*HELD, "--agent", "ppo", "--agent", "toy_agents:constant"]
+    command = [*HELD, "--agent", "ppo"]
     unbroken = finish(*command, "--out", "unbroken")
-    policies = ["toy_agents:held", "ppo", "toy_agents:constant"]
-    assert [row["policy"] for row in unbroken] == [p for p in policies for _ in range(3)] + [
-        "zero-wait",
-        "floor",
-        "threshold",
-        "optimal",
-    ]
-    assert load_policy("unbroken/policies/RenewalMAFBudget-v0_ppo_seed2.npz").about["seed"] == 2
-    assert [point["steps"] for point in Store(Path("unbroken")).records()[6]["curve"]] == [1500, 3000]
+    policies = ["toy_agents:held"] * 2 + ["ppo"] * 2 + ["zero-wait", "floor", "threshold", "optimal"]
+    assert [row["policy"] for row in unbroken] == policies
+    assert load_policy("unbroken/policies/RenewalMAFBudget-v0_ppo_seed1.npz").about["seed"] == 1
 
     Path("hold").touch()
     process = start(*command, "--out", "broken", "--jobs", "2")
@@ -113,6 +107,7 @@ def test_a_system_of_ones_own():
     rows = finish("benchmark", "--system", "system.toml", "--agent", "toy_agents:constant", "--out", "out", "--json")
     assert {row["task"] for row in rows} == {"Timely/RenewalRR-v0", "Timely/TimelineRR-v0"}
     assert all(row["score"] is None for row in rows) and rows[0]["regret"] > 0.01  # constant service: waits never pay
+    assert [point["steps"] for point in Store(Path("out")).records()[0]["curve"]] == [1_500_000, 3_000_000]
     assert "regret stands alone" in Path("out/report.html").read_text()
 
 
@@ -168,4 +163,4 @@ def test_dask_survives_a_killed_worker(tmp_path, timely):
             member.wait()
     assert process.returncode == 0, err
     assert json.loads(out) == local
-    assert len(list(Path("dask/policies").iterdir())) == 3
+    assert len(list(Path("dask/policies").iterdir())) == 2

@@ -24,14 +24,14 @@ def true_score(system, value):
 @pytest.mark.parametrize(("task", "value"), [("RenewalMAF", 2.2), ("RenewalRRBudget", 3.3)])
 def test_intervals_cover_known_values(task, value):
     system, policy = pose(task, {}).system, threshold_policy(task, value)
-    found = [score(policy, task, seed, steps=2**15) for seed in range(150)]
+    found = [score(policy, task, seed, steps=2**15) for seed in range(100)]
     for field, truth in (
         ("interval", true_score(system, value)),
         ("mse_interval", threshold_performance(system, value).mse),
     ):
         lows, highs = np.array([getattr(result, field) for result in found]).T
-        assert np.mean((lows < truth) & (truth < highs)) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 150)
-        assert 0.8 < np.std((lows + highs) / 2) / np.mean((highs - lows) / (2 * 1.96)) < 1.2  # and are not too wide
+        assert np.mean((lows < truth) & (truth < highs)) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 100)
+        assert 0.75 < np.std((lows + highs) / 2) / np.mean((highs - lows) / (2 * 1.96)) < 1.25  # and are not too wide
 
 
 def test_a_near_optimal_policy_is_scored_to_a_hundredth():

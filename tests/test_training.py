@@ -27,7 +27,7 @@ def test_sb3_accepts_it(task):
         (TASK, "ppo", 100_000, 0.9),
         (TASK, "ppo-dual", 200_000, 0.85),
         (TASK, "sac", 40_000, 0.6),
-        (TASK, "td3", 40_000, 0.6),
+        ("RenewalMAFBudget", "td3", 100_000, 0.6),
     ],
 )
 def test_agents_learn(task, agent, steps, least):
@@ -73,10 +73,13 @@ def test_hindsight_takes_out_noise_and_leaves_the_signal():
         env = VecNormalize(agents.TimelyVecEnv(TASK, 1024), norm_reward=False)
         settings = {"n_steps": 32, "batch_size": 2**15, "n_epochs": 1, "gamma": 0, "learning_rate": 0, "seed": 0}
         buffer = PPO("MlpPolicy", env, **settings, policy_kwargs={"log_std_init": -3}).learn(1, callback).rollout_buffer
-        (slope, _), covariance = np.polyfit(buffer.actions.ravel(), buffer.advantages.ravel(), 1, cov=True)
+        states = buffer.observations.reshape(-1, 3)
+        known = np.hstack([np.ones((len(states), 1)), states, states**2])  # what a trained critic would take out
+        advantages = buffer.advantages.ravel() - known @ np.linalg.lstsq(known, buffer.advantages.ravel())[0]
+        (slope, _), covariance = np.polyfit(buffer.actions.ravel(), advantages, 1, cov=True)
         fits.append((slope, covariance[0, 0] ** 0.5))
     (plain, plain_error), (slope, error) = fits
-    assert abs(slope - plain) < 3 * plain_error < abs(plain) and error < 0.9 * plain_error
+    assert abs(slope - plain) < 3 * plain_error < abs(plain) and error < 0.6 * plain_error
 
 
 def test_vec_env_resets_in_the_same_step():

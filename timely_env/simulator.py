@@ -49,12 +49,13 @@ class Simulator:
         self._rng = rng = np.random.Generator(np.random.SFC64(rng.integers(2**63)))  # twice PCG64's speed
         self._row = self._rows = 0
         state[:] = 0.0
+        state[kernel.LAST_BUSY] = system.mean_busy
         if not system.feedback:
             # Erasures are remembered for longer than any fixed warm-up, so their run starts out geometric.
             cycle, rates = system.mean_busy + system.floor_wait, system.decay_rates
-            self.ages[:] = cycle * count_erasures(rng, system.erasure, self.ages.shape)
+            self.ages[:] = system._law.mean + cycle * count_erasures(rng, system.erasure, self.ages.shape)
             odds = system.erasure / (1 - system.erasure)
-            self.believed_ages[:] = (np.log1p(odds * staleness(rates * cycle)) / rates)[:, None]
+            self.believed_ages[:] = system._law.mean + (np.log1p(odds * staleness(rates * cycle)) / rates)[:, None]
 
         cycles = "timeline" if self.dynamics == "scheduling" else self.dynamics
         constants = self._constants.copy()
