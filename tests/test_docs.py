@@ -29,7 +29,7 @@ def examples():
                 yield pytest.param(blocks, id=f"{page.stem}: {title}", marks=mark)
 
 
-@pytest.mark.parametrize("blocks", examples())
+@pytest.mark.parametrize("blocks", list(examples()))
 def test_examples_run(blocks, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"

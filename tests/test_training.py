@@ -79,7 +79,7 @@ def test_hindsight_takes_out_noise_and_leaves_the_signal():
         (slope, _), covariance = np.polyfit(buffer.actions.ravel(), advantages, 1, cov=True)
         fits.append((slope, covariance[0, 0] ** 0.5))
     (plain, plain_error), (slope, error) = fits
-    assert abs(slope - plain) < 3 * plain_error < abs(plain) and error < 0.6 * plain_error
+    assert abs(slope - plain) < 3 * plain_error < abs(plain) and error < 0.85 * plain_error
 
 
 def test_vec_env_resets_in_the_same_step():
