@@ -67,7 +67,8 @@ def baseline(name: str, task: str, **keywords: Any) -> Baseline:
 
 def baseline_for(name: str, problem: Problem) -> Baseline:
     """`baseline` for a problem that is already posed."""
-    checks.one_of("baseline", name, baseline_names(problem.dynamics))
+    if checks.one_of("baseline", name, BASELINES) not in baseline_names(problem.dynamics):
+        raise ValueError(f"baseline {name} picks a process. Use it on a scheduling task.")
     if name == "optimal":
         return Baseline(problem, problem.best.rule)
     return Baseline(problem, (RULES | SCHEDULING_RULES)[name](problem.system, problem.dynamics))

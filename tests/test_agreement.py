@@ -10,6 +10,7 @@ from timely_env import System, constant_wait_performance, optimum, solve, thresh
 from timely_env.baselines import baseline, score
 from timely_env.tasks import TASKS
 from timely_env.theory import index_rule, value_iteration
+from timely_env.theory.relaxation import Relaxation
 
 REGIMES = ["MAF", "MAFBudget", "RR", "RRBudget"]
 
@@ -111,7 +112,7 @@ def test_known_scheduling_values(row):
     system = PAPER.replace(**{key: row[key] for key in ("feedback", "erasure", "max_rate")})
     best = optimum(system, "scheduling")
     assert best.exact and best.mse == pytest.approx(row["optimum"], abs=EXPECTED["scheduling_tolerance"])
-    assert 0.95 * best.mse < best.lower_bound <= best.mse
+    assert 0.95 * best.mse < best.lower_bound == Relaxation(system).lower_bound() < best.mse
 
 
 @pytest.mark.parametrize("regime", REGIMES)
@@ -136,15 +137,15 @@ def test_the_bound_is_below_every_policy_on_the_fleet():
 
 def test_the_bound_is_tight_for_one_process():
     for budget in (None, 0.4):
-        best = optimum(System(0.2, 1, erasure=0.4, max_rate=budget), "scheduling")
-        assert best.lower_bound == pytest.approx(best.mse, rel=1e-4)
+        best = optimum(system := System(0.2, 1, erasure=0.4, max_rate=budget), "scheduling")
+        assert Relaxation(system).lower_bound() == pytest.approx(best.mse, rel=1e-4)
 
 
 @settings(max_examples=12)
 @given(systems(most=2))
 def test_more_freedom_never_hurts(system):
     timeline, scheduling = optimum(system, "timeline"), optimum(system, "scheduling")
-    assert scheduling.lower_bound <= scheduling.mse * (1 + 3e-4)
+    assert Relaxation(system).lower_bound() <= scheduling.mse * (1 + 3e-4)
     assert scheduling.mse <= timeline.mse * (1 + 3e-4)
 
 
@@ -153,3 +154,13 @@ def test_many_blind_processes_are_only_best_known():
     best = optimum(system, "timeline")
     assert not best.exact and best.lower_bound < best.mse < constant_wait_performance(system, 0).mse
     assert optimum(system.replace(erasure=0), "timeline").exact
+
+
+@pytest.mark.parametrize("task", ["TimelineRR", "Scheduling", "SchedulingBlind"])
+@pytest.mark.parametrize("budget", [0.05, 0.01, 1e-4])
+def test_budgets_so_tight_that_all_goes_stale(task, budget):
+    dynamics, system, _ = TASKS[f"Timely/{task}-v0"]
+    best = optimum(system.replace(max_rate=budget), dynamics)
+    mse, rate, _ = play(task, named("optimal", task, max_rate=budget), 512, 200, max_rate=budget)
+    assert np.mean(rate) == pytest.approx(budget, rel=0.005)
+    assert system.variances.sum() - np.mean(mse) == pytest.approx(system.variances.sum() - best.mse, rel=0.02)

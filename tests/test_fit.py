@@ -6,7 +6,7 @@ from helpers import PAPER, assert_refused
 from scipy import signal
 
 from timely_env import System, load_system, optimum, solve
-from timely_env.experiments.fitting.link import fit_service, link_warnings
+from timely_env.experiments.fitting.link import fit_service, law_warnings, link_warnings
 from timely_env.experiments.fitting.ou import fit_process
 from timely_env.experiments.fitting.replay import replayed_mse
 from timely_env.theory.catalogue import floor_mse
@@ -35,7 +35,7 @@ def test_intervals_cover_the_truth_through_gaps():
     for name, truth in (("theta_interval", THETA), ("sigma2_interval", SIGMA2)):
         covered = np.mean([low < truth < high for low, high in (getattr(fit, name) for fit in fits)])
         assert abs(covered - 0.95) < 3 * np.sqrt(0.95 * 0.05 / 400)
-    assert all(fit.reverts and fit.remembers for fit in fits)
+    assert all(fit.reverts and fit.remembers and not fit.jumps for fit in fits)
 
 
 def test_walks_and_noise_are_flagged():
@@ -43,6 +43,7 @@ def test_walks_and_noise_are_flagged():
     false_alarms = np.mean([fit_process(times, rng.standard_normal(500).cumsum()).reverts for _ in range(200)])
     assert false_alarms < 0.05 + 3 * np.sqrt(0.95 * 0.05 / 200)
     assert not fit_process(times, rng.standard_normal(500)).remembers
+    assert fit_process(times, np.where(times % 100 == 50, -999, process(rng, 500))).jumps
 
 
 def test_link_warnings():
@@ -74,6 +75,9 @@ def test_families(law, draw, parameters):
     system = System(0.1, 1, **fit_service(delays, law))
     assert {name: system.service[name] for name in parameters} == pytest.approx(parameters, rel=0.08)
     assert system.service_rate == pytest.approx(1 / delays.mean())
+    assert not law_warnings(system, delays) and law_warnings(
+        system.replace(service={"law": "gamma", "shape": 0.2}), delays
+    )
 
 
 @pytest.mark.parametrize("feedback", [True, False])

@@ -245,3 +245,34 @@ def test_day_or_month_first(log):
 def test_bad_signal_tables(log, text, cause):
     with pytest.raises(ValueError, match=cause):
         read_signals(log(text), SignalOptions())
+
+
+def test_tables_that_tell_of_losses(log):
+    text = "\n".join(
+        ["seq,rtt_ms,status", *(f"{n + n // 10},{ms},{'ok' if n % 6 else 'Timeout'}" for n, ms in enumerate(MS))]
+    )
+    read_delays(reading := log(text))
+    assert "--erasure 0.0625" in reading.warnings[0] and "--lost-when" in reading.warnings[1]
+    assert np.isnan(read_delays(log(text), lost_when="STATUS=timeout").delays).tolist() == [
+        n % 6 == 0 for n in range(30)
+    ]
+    with pytest.raises(ValueError, match="'Timeout', 'ok'"):
+        read_delays(log(text), lost_when="status=lost")
+
+
+def test_ping_in_another_language(log):
+    reply, loss = "Antwort von 192.0.2.1: Bytes=32 Zeit=35ms TTL=57", "Zeitüberschreitung der Anforderung."
+    delays = read_delays(log("\n".join(["Ping wird ausgeführt:", *[reply, loss, reply] * 12]), "cp850")).delays
+    np.testing.assert_allclose(delays, [0.035, np.nan, 0.035] * 12)
+
+
+def test_clocks_are_not_signals(log):
+    hours = pd.date_range("2026-03-31", periods=30, freq="h")
+    for header, layout, step in (
+        ("TIMESTAMP,x", "%Y%m%d%H%M", None),
+        ("time,epoch,x", "%Y-%m-%d %H:%M,%j%H", None),
+        ("year,month,day,hour,x", "%Y,%m,%d,%H", 3600),
+    ):
+        rows = [f"{time.strftime(layout)},{value}" for time, value in zip(hours, VALUES[0], strict=True)]
+        (signal,) = read_signals(log("\n".join([header, *rows])), SignalOptions(step=step))
+        assert signal.name == "x" and set(np.diff(signal.times)) == {3600}

@@ -107,5 +107,5 @@ def test_bad_policy(policy, cause):
 
 
 def test_bad_baseline():
-    with pytest.raises(ValueError, match="Choose from: zero-wait, floor, threshold, optimal"):
+    with pytest.raises(ValueError, match="scheduling task"):
         baseline("whittle", "TimelineMAF")

@@ -46,9 +46,9 @@ def positives(name: str, values: Any, most: int, *, or_zero: bool = False) -> tu
 
 
 def whole(name: str, value: Any, least: int, most: int | None = None) -> int:
-    """`value` as an int from `least` to `most`."""
-    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if not is_whole or value < least or (most is not None and value > most):
+    """`value` as an int from `least` to `most`. 1e6 will do."""
+    is_whole = value.is_integer() if isinstance(value, float) else isinstance(value, numbers.Integral)
+    if not is_whole or isinstance(value, bool) or value < least or (most is not None and value > most):
         span = f"of at least {least:,}" if most is None else f"from {least:,} to {most:,}"
         raise ValueError(f"{name} must be a whole number {span}, got {reprlib.repr(value)}.")
     return int(value)

@@ -168,6 +168,13 @@ class System:
 FIELDS = tuple(field.name for field in dataclasses.fields(System))
 
 
+def checked(system: Any) -> System:
+    """`system`, if it is one."""
+    if not isinstance(system, System):
+        raise TypeError(f"system must be a System, got {system!r:.40}. A task's is gym.make(task).unwrapped.system.")
+    return system
+
+
 def _erasure(value: Any) -> float:
     erasure = checks.number("erasure", value)
     if not 0 <= erasure < 1:
@@ -182,7 +189,9 @@ def _max_rate(value: Any) -> float | None:
     if value is None or checks.number("max_rate", value) == math.inf:
         return None
     if not value > 0:
-        raise ValueError(f"max_rate must be positive, got {value:g}. For no budget, pass None.")
+        raise ValueError(
+            f"max_rate must be positive, got {value:g}. For no budget, pass None (none on the command line)."
+        )
     return float(value)
 
 

@@ -52,7 +52,7 @@ class TimelyVectorEnv(EnvBase, VectorEnv):
         self._pose(task, render_mode, keywords)
         self.num_envs = checks.whole("num_envs", num_envs, 1, MAX_BATCH // self.system.processes)
         if max_episode_steps is not None and max_episode_steps != -1:  # Gymnasium's word for no limit
-            checks.whole("max_episode_steps", max_episode_steps, 1)
+            max_episode_steps = checks.whole("max_episode_steps", max_episode_steps, 1)
         self.max_episode_steps = max_episode_steps
         mode = _MODES[checks.one_of("autoreset_mode", getattr(autoreset_mode, "value", autoreset_mode), _MODES)]
         self.metadata = self.metadata | {"autoreset_mode": mode}

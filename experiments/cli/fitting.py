@@ -32,6 +32,7 @@ def add_commands(commands: Any) -> None:
     add("--column", metavar="NAME", help="the column of delays, by name or by number from 1")
     add("--unit", choices=_UNITS, help="the unit of the delays")
     add("--missing", choices=("lost", "skip"), help="what a row with no delay is")
+    add("--lost-when", metavar="COLUMN=VALUE", help="what marks a row as a lost packet, such as status=timeout")
     laws = [law for law in PARAMETERS if law != "discrete"]
     add(
         "--law",
@@ -88,7 +89,7 @@ def fit(options: Options) -> None:
     """
     from timely_env.experiments.fitting.advice import advise
     from timely_env.experiments.fitting.delays import read_delays
-    from timely_env.experiments.fitting.link import fit_service, link_warnings
+    from timely_env.experiments.fitting.link import fit_service, law_warnings, link_warnings
 
     fields = shared.given_fields(options)
     if [name in fields for name in ("theta", "sigma2")] != [options.signals is None] * 2:
@@ -98,7 +99,7 @@ def fit(options: Options) -> None:
     shared.guard(options, [options.out])
 
     link = _reading(options, options.delays, "")
-    log = read_delays(link, options.column, options.unit, options.missing)
+    log = read_delays(link, options.column, options.unit, options.missing, options.lost_when)
     delivered, unit = log.delivered, " s" * log.in_seconds
     lost = log.delays.size - delivered.size
     erasure = fields.setdefault("erasure", lost / log.delays.size)
@@ -118,6 +119,9 @@ def fit(options: Options) -> None:
             )
 
     system = System(**fields | fit_service(delivered, options.law))
+    shape = "".join(f", {key} {value:.4g}" for key, value in system.service.items() if isinstance(value, float))
+    link.notes.append(f"service law {system.service['law']}{shape} (--law)")
+    link.warnings += law_warnings(system, delivered) if options.law != "sample" else []
     advice = advise(system, log.delays, lost > 0 and options.erasure is None, unit)
     comments = [
         f"Fitted by `timely fit`. Times are in {'seconds' if unit or processes else 'the unit of the delay log'}."

@@ -130,7 +130,10 @@ def _first_data_row(reading: Reading, rows: Rows) -> int:
             # Rows with bad cells are still data, if a header stands right above them.
             top = next((n for n in range(start, 0, -1) if not any(map(_is_spoiled, cells[n - 1]))), start)
             return places[top if top and is_words(cells[top - 1], len(row)) else start]
-    raise reading.error(f"found no rows of numbers. Check {reading.prefix}delimiter and {reading.prefix}skip-rows.")
+    raise reading.error(
+        f"it is not a table with rows of numbers, nor ping's output. Turn it into CSV, "
+        f"or check {reading.prefix}delimiter and {reading.prefix}skip-rows."
+    )
 
 
 def _is_spoiled(cell: str) -> bool:

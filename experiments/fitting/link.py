@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 
 from timely_env.decay import Array
+from timely_env.system import System
 
 #: A longer log is stored as a discrete law on at most this many times.
 MOST_VALUES = 4000
 #: A rank correlation between neighbours above this, and above three standard errors, gets a warning.
 CORRELATED = 0.1
+#: So does a family whose quantiles are off by more than this share of the mean.
+MISFIT = 0.2
 
 
 def fit_service(delays: Array, law: str) -> dict[str, Any]:
@@ -64,3 +67,16 @@ def link_warnings(delays: Array) -> list[str]:
             "advice rests on a few of them. Log for longer, or count very late packets as lost."
         )
     return found
+
+
+def law_warnings(system: System, delays: Array) -> list[str]:
+    """A warning if a fitted family misses the delays' spread, on which the gain from waiting rests."""
+    chances = 1 - (np.arange(delays.size) + 0.5) / delays.size
+    some = slice(None, None, max(delays.size // 10_000, 1))
+    distance = np.abs(system._law.exceeded(chances[some]) - np.sort(delays)[some]).mean() / delays.mean()
+    if distance <= MISFIT:
+        return []
+    return [
+        f"the {system.service['law']} law fits badly: its quantiles are off by {distance:.0%} of the mean delay. "
+        "Leave --law out to use the delays as they are."
+    ]

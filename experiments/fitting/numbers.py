@@ -29,20 +29,17 @@ def words(name: str) -> list[str]:
 
 
 def unit_in(name: str) -> str | None:
-    """The unit of time that a name holds. `min` counts only at the end, as it also means least."""
+    """The last unit of time that a name holds. The s of m/s is none, nor a `min` that may mean least."""
     found = words(re.sub(r"(?<=\b\w)/\w+", "", name))
-    for place, word in reversed(list(enumerate(found))):
-        for unit, spellings in _SPELLINGS.items():
-            if re.fullmatch(spellings, word) and (
-                word != "min" or (place == len(found) - 1 and re.search(r"(?i)[(\[]min|^min$|t\w*\Wmin|time_min", name))
-            ):
-                return unit
-    return None
+    if not re.search(r"(?i)[(\[]min|^min$|^(t|time|elapsed)[\W_]*min$", name):
+        found = [word for word in found if word != "min"]
+    units = [unit for word in found for unit, spellings in _SPELLINGS.items() if re.fullmatch(spellings, word)]
+    return units[-1] if units else None
 
 
 def is_missing(cells: "pd.Series[str]") -> "np.ndarray":
     """Which cells say that there is no value."""
-    return np.array([cell.lower() in MISSING for cell in cells.tolist()], dtype=bool)
+    return np.fromiter(map(MISSING.__contains__, map(str.lower, cells.tolist())), bool, len(cells))
 
 
 def looks_numeric(cells: "pd.Series[str]") -> bool:
@@ -61,9 +58,9 @@ def read_numbers(reading: Reading, table: pd.DataFrame, column: str) -> tuple[Ar
     values, seconds = np.full(len(cells), np.nan), None
     texts, lines = cells[given].tolist(), cells.index[given]
     joined = "\n".join(texts)
-    if not joined.isascii() or re.search(r"[ ']", joined):
+    if not joined.isascii() or " " in joined or "'" in joined:
         joined = re.sub(r"(?<=\d) (?=\d{3}(?!\d))", "", joined.translate(_CLUTTER))
-    if re.search(r"(?im)[a-zµμ]$", joined):
+    if joined.lower() != joined.upper():  # some cell has a letter
         joined, scales = _strip_units(joined)
         if scales is not None and len(scales) == len(texts):
             seconds = np.full(len(cells), np.nan)
@@ -74,6 +71,7 @@ def read_numbers(reading: Reading, table: pd.DataFrame, column: str) -> tuple[Ar
         reading.notes.append(f"{column!r} has decimal commas ({reading.prefix}decimal)")
     elif "," in joined:
         joined = re.sub(rf"(?m)^{_GROUPED.format(',')}(?=\.|$)", lambda found: found[0].replace(",", ""), joined)
+        reading.notes.append(f"commas in {column!r} mark thousands ({reading.prefix}decimal)")
     plain = joined.split("\n") if texts else []
     try:
         values[given] = np.array(plain, dtype=np.float64)
@@ -113,9 +111,7 @@ def _has_decimal_commas(reading: Reading, table: pd.DataFrame, column: str, join
             return commas > points and ("," in joined or "." in joined)
     if "," not in joined or re.search(r",\d{3},", joined):
         return False
-    if all("," in cell for cell in joined.split("\n", 2000)[:2000]) and "separated by comma" not in " ".join(
-        reading.notes
-    ):
+    if table.attrs["delimiter"] != "," and all("," in cell for cell in joined.split("\n", 2000)[:2000]):
         return True  # three decimals in every row; whole numbers would not all lie between 1,000 and 999,999
     line = table.index[table[column].str.contains(",")][0]
     raise reading.error(

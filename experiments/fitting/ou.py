@@ -14,6 +14,8 @@ from timely_env.experiments.fitting.reading import listed
 CHI_SQUARE = 3.841
 #: The same against a random walk, whose law is Dickey and Fuller's: the square of their 5% point, 2.86.
 UNIT_ROOT = 8.18
+#: The largest 4% of normal steps hold a quarter of the sum of squares. Past this share, they are jumps.
+JUMPY = 0.8
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class ProcessFit:
     sigma2_interval: tuple[float, float]
     reverts: bool
     remembers: bool
+    jumps: bool
 
 
 def fit_process(times: Array, values: Array) -> ProcessFit:
@@ -68,6 +71,7 @@ def fit_process(times: Array, values: Array) -> ProcessFit:
     # The sampling error of a variance, together with the part that the doubt in theta adds.
     own = math.sqrt(2 * CHI_SQUARE / count)
     down, up = (math.hypot(own, math.log(profile(end)[1] / sigma2)) for end in (low, high))
+    sizes = np.sort(moves**2 / staleness(math.exp(best) * np.diff(times)))
     return ProcessFit(
         theta=math.exp(best),
         theta_interval=(
@@ -78,17 +82,23 @@ def fit_process(times: Array, values: Array) -> ProcessFit:
         sigma2_interval=(sigma2 * math.exp(-down), sigma2 * math.exp(up)),
         reverts=bool(profile(slowest)[0] - least > UNIT_ROOT),
         remembers=bool(high < fastest),
+        jumps=bool(sizes[-max(count // 25, 2) :].sum() > JUMPY * sizes.sum()),
     )
 
 
 def process_warnings(fits: dict[str, ProcessFit]) -> list[str]:
     """What in these fits, by name, the model describes badly."""
     found = []
+    if jumpy := [name for name, fit in fits.items() if fit.jumps]:
+        found.append(
+            f"a few large jumps set the fit of {listed(jumpy)}. If they are faults or codes such as -999, empty "
+            "those cells."
+        )
     if drifting := [name for name, fit in fits.items() if not fit.reverts]:
         found.append(
             f"no measurable mean reversion in {listed(drifting)}: a random walk fits as well, so theta is a rough "
             "guess. The advice hardly depends on theta while delays are far shorter than 1 / theta."
         )
-    if noisy := [name for name, fit in fits.items() if not fit.remembers]:
+    if noisy := [name for name, fit in fits.items() if not fit.remembers and not fit.jumps]:
         found.append(f"the readings of {listed(noisy)} look independent, so theta may be far larger. Log more often.")
     return found

@@ -27,6 +27,9 @@ def is_ping(text: str) -> bool:
 def read_ping(reading: Reading, text: str) -> Array:
     """Each packet's round trip in seconds, in the order sent, and NaN where it was lost."""
     runs, duplicates, rounded = [_Run()], [], 0
+    unread: list[int] = []  # lines since the last reply that mean nothing to us
+    between: list[int] = []
+    ignored: list[int] = []
     for number, line in enumerate(text.split("\n"), 1):
         line = line[:400]
         reply, sequence = _REPLY.search(line), _SEQUENCE.search(line)
@@ -37,6 +40,13 @@ def read_ping(reading: Reading, text: str) -> Array:
             if delay < 0:
                 raise reading.error(f"the delay {reply[2]} is negative. Check the clock, and remove the line.", number)
             rounded += reply[1] == "<"
+            if runs[-1].started and sequence is None:  # Windows prints a line a packet, in the user's language
+                between += unread
+                for _ in unread:
+                    runs[-1].add(None, np.nan)
+            elif runs[-1].started:
+                ignored += unread
+            unread = []
             if not runs[-1].add(sequence, delay / 2 if reply[1] == "<" else delay):
                 duplicates.append(number)
         elif sequence or _FAILURE.search(line):
@@ -44,8 +54,13 @@ def read_ping(reading: Reading, text: str) -> Array:
         elif sent := _SENT.search(line):
             runs[-1].sent = int(sent[1] or sent[2])
             runs.append(_Run())
+        elif line.strip():
+            unread.append(number)
+    if between:
+        reading.notes.append(f"{len(between):,} other lines between replies, from line {between[0]}, are taken as lost")
     delays = np.concatenate([run.delays(reading) for run in runs])
     reading.notes.append("ping output: round-trip times are used as they stand, in seconds")
+    reading.skipped(ignored, "other lines between replies")
     reading.skipped(duplicates, "duplicate replies")
     if rounded:
         reading.notes.append(f"{rounded:,} times given as below 1 ms are taken as 0.5 ms")
@@ -58,6 +73,11 @@ class _Run:
     def __init__(self) -> None:
         self.sent, self._last = 0, 0
         self._delays: dict[int, float] = {}
+
+    @property
+    def started(self) -> bool:
+        """Whether any packet has been seen."""
+        return bool(self._delays)
 
     def add(self, sequence: re.Match[str] | None, delay: float) -> bool:
         """Note a packet. A late reply replaces its time-out, and a second reply is refused."""

@@ -10,7 +10,26 @@ from timely_env.files import decode, read_small
 MAX_BYTES = 256 * 2**20
 #: Cells that say that there is no value, in lower case.
 MISSING = frozenset(
-    ["", "na", "n/a", "#n/a", "nan", "null", "none", "nil", "-", "--", "\u2013", "\u2014", "?", "*", "lost", "timeout"]
+    [
+        "",
+        "na",
+        "n/a",
+        "#n/a",
+        "nan",
+        "null",
+        "none",
+        "nil",
+        "-",
+        "--",
+        "\u2013",
+        "\u2014",
+        "?",
+        "*",
+        "lost",
+        "timeout",
+        "unknown",
+        "unavailable",
+    ]
 )
 
 

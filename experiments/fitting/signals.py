@@ -16,6 +16,7 @@ from timely_env.experiments.fitting.times import kind_of, read_times
 from timely_env.system import MAX_PROCESSES
 
 _TIME_NAMES = {"time", "timestamp", "t", "ts", "epoch", "elapsed", "date", "datetime", "unixtime", "zeit"}
+_DATE_PARTS = {"year", "month", "day", "hour", "minute", "second"}
 _ID_NAMES = {
     "id",
     "sensor",
@@ -85,8 +86,8 @@ def read_signals(reading: Reading, options: SignalOptions) -> list[Signal]:
         for name in chosen or rest
         if name != counter and (chosen or looks_numeric(table[name]))
     }
-    if not chosen:  # a flag or a label has too few values to be a signal
-        columns = {name: values for name, values in columns.items() if len(np.unique(values[~np.isnan(values)])) > 2}
+    if not chosen:
+        columns = {name: values for name, values in columns.items() if _is_signal(name, values, groups)}
     if not columns:
         raise reading.error(f"none of {listed(table.columns)} holds a signal that varies. Pick one with --signal.")
     if len(columns) * len(groups) > MAX_PROCESSES:
@@ -97,11 +98,20 @@ def read_signals(reading: Reading, options: SignalOptions) -> list[Signal]:
     reading.notes.append(
         f"signals in {listed(list(columns))} (--signal)" + f"; not used: {listed(unused)}" * bool(unused)
     )
-    return [
+    signals = [
         _signal(reading, f"{name} of {key} {group}" if key else name, table.index[rows], times[rows], values[rows])
         for name, values in columns.items()
         for group, rows in groups.items()
     ]
+    if not options.step:
+        reading.notes.append(f"the usual step between readings is {np.median(np.diff(signals[0].times)):.4g} s")
+    return signals
+
+
+def _is_signal(name: str, values: Array, groups: dict[str, "np.ndarray"]) -> bool:
+    """A flag or a label has too few values, and a second clock only rises or is named as a part of one."""
+    rises = all((np.diff(values[rows]) > 0).all() for rows in groups.values())
+    return len(np.unique(values[~np.isnan(values)])) > 2 and not rises and name.lower() not in _DATE_PARTS
 
 
 def _time_column(
@@ -120,8 +130,11 @@ def _time_column(
         joined = table[dates[0]] + " " + table[clocks[0]]
         found = [f"{dates[0]} {clocks[0]}"]
         table = table.drop(columns=dates + clocks).assign(**{found[0]: joined})
+    if len(found) > 1 and options.step:
+        reading.notes.append(f"times in {listed(found)} are not used, as --step is given")
+        return table.drop(columns=found), None
     if len(found) > 1:
-        raise reading.error(f"the time may be in any of {listed(found)}. Pick one with --time-column.")
+        raise reading.error(f"the time may be in any of {listed(found)}. Pick one with --time-column, or pass --step.")
     if found:
         reading.notes.append(
             f"times in {found[0]!r}" + (" are not used, as --step is given" if options.step else " (--time-column)")

@@ -35,6 +35,7 @@ def read_table(reading: Reading, text: str) -> pd.DataFrame:
         name if name and name not in names[:place] else f"{name} column {place + 1}".strip()
         for place, name in enumerate(names)
     ]
+    table.attrs["delimiter"] = layout.delimiter
     return _data_rows(reading, table, names)
 
 
@@ -53,7 +54,8 @@ def _cells(reading: Reading, lines: list[str], layout: Layout) -> pd.DataFrame:
     if len(table) != len(body):  # some quoted cell spans lines
         spans = table.map(lambda cell: cell.count("\n")).sum(axis=1).to_numpy()
         starts += np.cumsum(spans) - spans
-    cleaned = {column: [cell.strip().replace(GLUE, " ") for cell in table[column].tolist()] for column in table}
+    tidy = (lambda cell: cell.replace(GLUE, " ").strip()) if GLUE in text else str.strip
+    cleaned = {column: np.fromiter(map(tidy, table[column].tolist()), object, len(table)) for column in table}
     return pd.DataFrame(cleaned, index=first + 1 + starts, dtype=object).drop(index=comments, errors="ignore")
 
 

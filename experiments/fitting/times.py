@@ -16,6 +16,7 @@ _DATE = (
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}"
     r"|\d{1,2}[-. ]+[A-Za-z]{3,9}[-., ]+\d{2,4}|[A-Za-z]{3,9}\.? +\d{1,2},? +\d|\d{8}T\d{4}"
 )
+_DIGITS = r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d([0-5]\d){1,2})?"
 DAY = 86400.0
 
 
@@ -62,8 +63,9 @@ def _from_numbers(reading: Reading, table: pd.DataFrame, column: str, unit: str 
     if unit is None:
         if serial and np.median(np.diff(np.unique(values))) < 0.05:
             raise reading.error(f"{column!r} may hold spreadsheet dates. Pass --time-unit d if so, or --time-unit s.")
-        if re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d[0-2]\d[0-5]\d[0-5]\d", table[column].iloc[0]):
-            return _from_dates(reading, table[column], None)
+        if table[column].head(1000).str.fullmatch(_DIGITS).all():
+            reading.notes.append("times are dates in digits, the year first (--time-unit)")
+            return _from_dates(reading, table[column].str.ljust(14, "0"), None)
         unit = (
             "ns" if size > 1e17 else "us" if size > 1e14 else "ms" if size > 1e11 else "s"
         )  # by the size of Unix times

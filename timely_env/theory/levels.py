@@ -34,18 +34,24 @@ def depth_of(system: System, level: float) -> float:
 
 
 def settle(
-    system: System, play: Callable[[float], Outcome], tolerance: float, guess: float | None = None
+    system: System,
+    play: Callable[[float], Outcome],
+    tolerance: float,
+    guess: float | None = None,
+    deepest: float = math.inf,
 ) -> tuple[float, float, float]:
-    """The best depth, its MSE and the budget's price, given the outcome of the rule for any depth."""
+    """The best depth, its MSE and the budget's price, given the outcome of the rule for any depth.
+
+    Past `deepest`, the rule cannot tell one wait from a longer one, so the search stops there.
+    """
     play, theorem = cache(play), solve(system)
     depth = guess or depth_of(system, theorem.mse + theorem.price * (system.max_rate or 0.0))
     if system.max_rate and system.floor_wait:
-        forced = rising_root(
-            lambda depth: play(depth).wait - system.floor_wait,
-            depth,
-            tolerance,
-            stride=1.01 if guess else 1.1,
-        )
+
+        def spare(depth: float) -> float:
+            return play(depth).wait - system.floor_wait if depth < deepest else system.floor_wait
+
+        forced = rising_root(spare, depth, tolerance, stride=1.01 if guess else 1.1)
         level, (mse, wait) = level_at(system, forced), play(forced)
         if level >= mse:
             # Along the tangent to the exact budget, which a rule with discrete choices may step over.

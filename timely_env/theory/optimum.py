@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from timely_env import checks
 from timely_env.dynamics import DYNAMICS
-from timely_env.system import System
+from timely_env.system import System, checked
 from timely_env.theory import index_rule
 from timely_env.theory.catalogue import RULES, SCHEDULING_RULES, floor_mse
 from timely_env.theory.relaxation import Relaxation
@@ -40,9 +40,11 @@ def optimum(system: System, dynamics: str = "renewal") -> Optimum:
     It is exact for any number of processes under `renewal`, and on the timeline with feedback or without
     erasures. Otherwise it is exact for one or two processes, and the best known for more.
     """
-    best = best_plan(system, checks.one_of("dynamics", dynamics, DYNAMICS))
+    best = best_plan(checked(system), checks.one_of("dynamics", dynamics, DYNAMICS))
     relaxed = dynamics == "scheduling" or not best.exact
-    return Optimum(best.mse, best.price, best.exact, Relaxation(system).lower_bound() if relaxed else best.mse)
+    # Where the bound is tight, a grid's small error could put the optimum under it.
+    bound = min(Relaxation(system).lower_bound(), best.mse) if relaxed else best.mse
+    return Optimum(best.mse, best.price, best.exact, bound)
 
 
 def longest_wait(system: System, dynamics: str) -> float:

@@ -25,4 +25,4 @@ def rising_root(
         if function(high) >= 0:
             return float(brentq(function, low, high, xtol=1e-300, rtol=tolerance, maxiter=500, disp=False))
         low, high, stride = high, high * stride, min(stride * stride, 2.0)
-    raise ArithmeticError(f"found no root below {high:g}. Check that the system's fields share one unit.")
+    raise ArithmeticError(f"found no root below {high:g}, so the system is beyond this solver")

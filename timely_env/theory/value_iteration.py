@@ -4,6 +4,7 @@ A step is a wait and then samples: one of each process on the timeline, or the c
 The values are kept as two tables, of error and of duration, so that they serve for any level.
 """
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +28,8 @@ CANDIDATE_WAITS = 33
 #: The share of a sweep's change that is taken. Below 1, turn-taking rules converge too.
 DAMPING = {"timeline": 1.0, "scheduling": 0.75}
 TOLERANCE = 1e-5
+#: Past the first depth, a wait leaves every process all but stale. Past the second, the tables cannot resolve it.
+STALE_DEPTH, DEEPEST = 7.0, 12.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +51,13 @@ def table_plan(system: System, dynamics: str) -> Plan:
     """The optimum under `timeline` without feedback, or under `scheduling`."""
     cells = CELLS[dynamics] * (8 if system.processes == 1 else 1)
     coarse, fine = _Solver(system, dynamics, cells // 2), _Solver(system, dynamics, cells)
-    depth, rough, _ = settle(system, coarse.play, 10 * TOLERANCE)
+    depth, rough, _ = settle(system, coarse.play, 10 * TOLERANCE, deepest=DEEPEST)
     fine.values = _apply(coarse.grid.reader(fine.grid.ages), coarse.values)
-    depth, mse, price = settle(system, fine.play, 10 * TOLERANCE, depth)
+    depth, mse, price = settle(system, fine.play, 10 * TOLERANCE, depth, DEEPEST)
     rule = fine.rules[depth]
+    if price and depth > STALE_DEPTH:  # any long wait is as good as another, so take the one that spends the budget
+        wait = system.floor_wait * samples_per_step(system, dynamics) / system.samples_per_cycle
+        rule = dataclasses.replace(rule, waits=np.full_like(rule.waits, wait))
     # The values are concave, so a grid reads them too low, by the square of its spacing: extrapolate.
     return Plan(rule, mse + (mse - rough) / 3, price, float(rule.waits.max()))
 
