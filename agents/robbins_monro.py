@@ -45,8 +45,7 @@ def learn(task: str, problem: Problem, settings: dict[str, Any], seed: int, repo
             margin = float(trace @ (infos["error"] * duration / error - infos["duration"])) * weight / power
             free = min(max(free - gain * cycle * min(max(margin / count, -3), 3), 0.0), problem.max_wait)
             forced = min(
-                max(forced + gain * cycle * float(infos["cost"].mean()) * weight / samples, 0.0),
-                problem.max_wait,
+                max(forced + gain * cycle * float(infos["cost"].mean()) * weight / samples, 0.0), problem.max_wait
             )
         average += (threshold - average) * 3 / (step + 2)
         report(step * count, current)

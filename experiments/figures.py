@@ -117,23 +117,12 @@ def _timeline() -> Iterator[Curve]:
         best = np.array([optimum(system, "timeline").mse for system in systems]) - waitless
         yield Curve(panel, "zero-wait", 7, erasures, [0.0] * len(erasures), ":")
         yield Curve(
-            panel,
-            "the theorem's value",
-            6,
-            erasures,
-            ([solve(s).mse for s in systems] - waitless).tolist(),
-            "--",
+            panel, "the theorem's value", 6, erasures, ([solve(s).mse for s in systems] - waitless).tolist(), "--"
         )
         yield Curve(panel, "optimum on the timeline", 0, erasures, best.tolist())
         task = task_like(systems[0], "timeline")
         scores = [
-            score(
-                baseline("threshold", task, system=system),
-                task,
-                seed,
-                steps=8 * SIMULATED_STEPS,
-                system=system,
-            )
+            score(baseline("threshold", task, system=system), task, seed, steps=8 * SIMULATED_STEPS, system=system)
             for seed, system in enumerate(systems)
         ]
         values = [float(low + s.regret) for low, s in zip(best, scores, strict=True)]

@@ -58,10 +58,7 @@ def _sizes(rounds: int) -> Iterator[Finding]:
         steps = max(2**21 // (processes * envs), 1)
         job, work = functools.partial(run, steps), steps * processes * envs
         first = first or (job, work, memory)
-        seconds, size = (
-            interleave({"this": job, "first": first[0]}, rounds),
-            f"K = {processes:,} with {envs:,} envs",
-        )
+        seconds, size = (interleave({"this": job, "first": first[0]}, rounds), f"K = {processes:,} with {envs:,} envs")
         if job is not first[0]:
             unit = f"x that of K = {SIZES[0][0]} with {SIZES[0][1]:,}"
             yield Finding(f"time per process and step, {size}", median_ratio(*seconds.values()) * first[1] / work, unit)

@@ -19,16 +19,7 @@ FORMAT = 1
 MAX_BYTES = 64 * 2**20
 MANIFEST = "benchmark.json"
 #: All that a benchmark writes beside its manifest.
-CONTENTS = (
-    "runs",
-    "policies",
-    "failures",
-    "plots",
-    "report.html",
-    "results.csv",
-    "leaderboard.csv",
-    "leaderboard.tex",
-)
+CONTENTS = ("runs", "policies", "failures", "plots", "report.html", "results.csv", "leaderboard.csv", "leaderboard.tex")
 _RECORD_KEYS = {
     "run": ("task", "policy", "seed"),
     "result": tuple(field.name for field in dataclasses.fields(Score)),
@@ -119,10 +110,7 @@ class Store:
 
 
 def _read(path: Path, keys: dict[str, tuple[str, ...]]) -> dict[str, Any]:
-    content, mend = (
-        read_small(path, MAX_BYTES),
-        "Restore it, or delete it and repeat the benchmark's command.",
-    )
+    content, mend = (read_small(path, MAX_BYTES), "Restore it, or delete it and repeat the benchmark's command.")
     try:
         data = dict(json.loads(content))
     except (ValueError, TypeError, RecursionError) as error:

@@ -60,12 +60,7 @@ class Bar:
 @contextmanager
 def progress_bar(label: str, total: int) -> Iterator[Bar]:
     """Progress bars, which show only on a terminal."""
-    columns = (
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        TaskProgressColumn(),
-        TimeElapsedColumn(),
-    )
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
     console = Console(stderr=True)
     progress = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
     if not progress.disable:

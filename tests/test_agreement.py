@@ -163,4 +163,6 @@ def test_budgets_so_tight_that_all_goes_stale(task, budget):
     best = optimum(system.replace(max_rate=budget), dynamics)
     mse, rate, _ = play(task, named("optimal", task, max_rate=budget), 512, 200, max_rate=budget)
     assert np.mean(rate) == pytest.approx(budget, rel=0.005)
-    assert system.variances.sum() - np.mean(mse) == pytest.approx(system.variances.sum() - best.mse, rel=0.02, abs=1e-5 * best.mse)
+    assert system.variances.sum() - np.mean(mse) == pytest.approx(
+        system.variances.sum() - best.mse, rel=0.02, abs=1e-5 * best.mse
+    )

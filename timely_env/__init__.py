@@ -4,13 +4,7 @@ from timely_env import tasks as _tasks
 from timely_env.system import System
 from timely_env.system_file import load_system, save_system
 from timely_env.theory.optimum import Optimum, optimum
-from timely_env.theory.renewal import (
-    Performance,
-    Solution,
-    constant_wait_performance,
-    solve,
-    threshold_performance,
-)
+from timely_env.theory.renewal import Performance, Solution, constant_wait_performance, solve, threshold_performance
 
 __all__ = [
     "Optimum",

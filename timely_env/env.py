@@ -67,14 +67,7 @@ class TimelyEnv(EnvBase, gym.Env):
         if self._renderer:
             self._renderer.record(out)
         wait, duration, error, samples, busy, cost, reward = out.ravel().tolist()
-        info = {
-            "wait": wait,
-            "duration": duration,
-            "error": error,
-            "samples": samples,
-            "busy": busy,
-            "cost": cost,
-        }
+        info = {"wait": wait, "duration": duration, "error": error, "samples": samples, "busy": busy, "cost": cost}
         return observations[0], reward, False, False, info
 
     def close(self) -> None:

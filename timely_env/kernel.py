@@ -140,12 +140,7 @@ def step(
         if not feedback and dynamics != RENEWAL:
             _believe(state, out, belief, rate, constants[ERASURE], service[row, draw])
 
-    level, charge, scale, max_rate = (
-        constants[LEVEL],
-        constants[CHARGE],
-        constants[SCALE],
-        constants[MAX_RATE],
-    )
+    level, charge, scale, max_rate = (constants[LEVEL], constants[CHARGE], constants[SCALE], constants[MAX_RATE])
     for n in range(envs):
         state[LAST_BUSY, n] = out[BUSY, n]
         out[COST, n] = out[SAMPLES, n] - max_rate * out[DURATION, n] if max_rate else 0.0

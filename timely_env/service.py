@@ -23,11 +23,7 @@ PARAMETERS = {
 #: The parameters of these are times, so they set the mean. The others take it from `service_rate`.
 IN_TIME_UNITS = ("uniform", "discrete", "sample")
 MAX_VALUES = 100_000
-_SHAPED = {
-    "gamma": (laws.Gamma, 0.01, 1e6),
-    "lognormal": (laws.Lognormal, 1e-6, 4.0),
-    "lomax": (laws.Lomax, 1.05, 1e6),
-}
+_SHAPED = {"gamma": (laws.Gamma, 0.01, 1e6), "lognormal": (laws.Lognormal, 1e-6, 4.0), "lomax": (laws.Lomax, 1.05, 1e6)}
 
 
 class Service(dict[str, Any]):

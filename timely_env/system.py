@@ -112,11 +112,7 @@ class System:
     def to_dict(self) -> dict[str, Any]:
         """The fields as JSON data, such that `System(**system.to_dict()) == system`."""
         fields = {name: getattr(self, name) for name in FIELDS}
-        return fields | {
-            "theta": list(self.theta),
-            "sigma2": list(self.sigma2),
-            "service": self.service.to_data(),
-        }
+        return fields | {"theta": list(self.theta), "sigma2": list(self.sigma2), "service": self.service.to_data()}
 
     @property
     def processes(self) -> int:

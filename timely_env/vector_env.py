@@ -16,8 +16,8 @@ from timely_env.tasks import EPISODE_STEPS
 if TYPE_CHECKING:
     from timely_env.simulator import Simulator
 
-#: Environments times processes. A batch this large holds about 8 GB.
-MAX_BATCH = 2**27
+#: Environments, and environments times processes. A batch at either limit holds several GB.
+MAX_ENVS, MAX_BATCH = 2**24, 2**27
 _MASK_KEYS = tuple(f"_{key}" for key in INFO_KEYS)
 _MODES = {
     spelling: mode
@@ -50,7 +50,7 @@ class TimelyVectorEnv(EnvBase, VectorEnv):
         **keywords: Any,
     ) -> None:
         self._pose(task, render_mode, keywords)
-        self.num_envs = checks.whole("num_envs", num_envs, 1, MAX_BATCH // self.system.processes)
+        self.num_envs = checks.whole("num_envs", num_envs, 1, min(MAX_ENVS, MAX_BATCH // self.system.processes))
         if max_episode_steps is not None and max_episode_steps != -1:  # Gymnasium's word for no limit
             max_episode_steps = checks.whole("max_episode_steps", max_episode_steps, 1)
         self.max_episode_steps = max_episode_steps

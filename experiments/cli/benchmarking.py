@@ -51,18 +51,9 @@ def add_commands(commands: Any) -> None:
     )
 
     add = add_command(commands, "speed", speed).add_argument
-    add(
-        "--task",
-        action="append",
-        metavar="ID",
-        help="a task to time (repeatable; default: six, of every kind)",
-    )
+    add("--task", action="append", metavar="ID", help="a task to time (repeatable; default: six, of every kind)")
     add("--rounds", type=count, default=9, metavar="N", help="interleaved rounds (default: 9)")
-    add(
-        "--scaling",
-        action="store_true",
-        help="instead, measure how time and memory grow; takes minutes and 8 GB",
-    )
+    add("--scaling", action="store_true", help="instead, measure how time and memory grow; takes minutes and 8 GB")
 
 
 def benchmark(options: Options) -> int:

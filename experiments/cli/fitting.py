@@ -41,12 +41,7 @@ def add_commands(commands: Any) -> None:
         metavar="LAW",
         help=f"{', '.join(laws)} (default: sample, the delays as they are)",
     )
-    add(
-        "--erasure",
-        type=float,
-        metavar="P",
-        help="the probability of loss (default: the share lost in the log)",
-    )
+    add("--erasure", type=float, metavar="P", help="the probability of loss (default: the share lost in the log)")
     shared.add_link_options(group)
 
     group = parser.add_argument_group("the processes", "Give --signals, or --theta and --sigma2, per second.")
@@ -63,18 +58,10 @@ def add_commands(commands: Any) -> None:
     add("--time-column", metavar="NAME", help="the column of times")
     add("--time-unit", choices=_UNITS, help="the unit of times that are plain numbers")
     add("--date-order", choices=("dmy", "mdy", "ymd"), help="the order in dates such as 01/02/2026")
-    add(
-        "--step",
-        type=float,
-        metavar="SECONDS",
-        help="the time between readings, in place of a column of times",
-    )
+    add("--step", type=float, metavar="SECONDS", help="the time between readings, in place of a column of times")
     shared.add_process_options(group)
 
-    for prefix, title in (
-        ("--", "the layout of the delay table"),
-        ("--signals-", "the layout of the signal table"),
-    ):
+    for prefix, title in (("--", "the layout of the delay table"), ("--signals-", "the layout of the signal table")):
         add = parser.add_argument_group(title).add_argument
         add(f"{prefix}encoding", metavar="NAME", help="such as cp1251")
         add(f"{prefix}delimiter", metavar="MARK", help="comma, semicolon, tab, space, pipe or one character")

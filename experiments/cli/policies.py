@@ -92,11 +92,7 @@ def simulate(options: Options) -> None:
                 f"{run.squared_error:#.4g}",
                 "[{:#.4g}, {:#.4g}]".format(*run.squared_error_interval),
             ],
-            [
-                "mean age of information",
-                f"{run.mean_age:#.4g}",
-                "[{:#.4g}, {:#.4g}]".format(*run.mean_age_interval),
-            ],
+            ["mean age of information", f"{run.mean_age:#.4g}", "[{:#.4g}, {:#.4g}]".format(*run.mean_age_interval)],
             ["samples per unit time", f"{run.rate:#.4g}", ""],
         ]
         print_table(["", "mean", "95% interval"], rows, f"{options.policy} on {task}")

@@ -77,10 +77,7 @@ def solve(options: Options) -> None:
         ["budget", "none" if system.max_rate is None else "binding" if solution.binding else "slack"],
         ["price of the budget", f"{solution.price:.7g}"],
         ["MSE of the floor", f"{found['floor_mse']:.7g}"],
-        [
-            "MSE of zero-wait" + ", which breaks the budget" * bool(system.floor_wait),
-            f"{found['zero_wait_mse']:.7g}",
-        ],
+        ["MSE of zero-wait" + ", which breaks the budget" * bool(system.floor_wait), f"{found['zero_wait_mse']:.7g}"],
     ]
     if dynamics != "renewal":
         rows.append([f"{'optimal' if best.exact else 'best known'} MSE, {dynamics} dynamics", f"{best.mse:#.5g}"])

@@ -38,15 +38,10 @@ class Advice:
 
 def advise(system: System, delays: Array, own_losses: bool, unit: str) -> Advice:
     """Compare the theorems' rule and the best one with the floor. `unit` follows each time in the text."""
-    task, best, threshold = (
-        task_like(system, "timeline"),
-        best_plan(system, "timeline"),
-        solve(system).threshold,
-    )
-    floor = floor_mse(system, "timeline")
-    regret = score(
-        baseline("threshold", task, system=system), task, system=system, steps=2**21 // system.processes
-    ).regret
+    task, threshold = task_like(system, "timeline"), solve(system).threshold
+    best, floor = best_plan(system, "timeline"), floor_mse(system, "timeline")
+    theorem = baseline("threshold", task, system=system)
+    regret = score(theorem, task, system=system, steps=2**21 // system.processes).regret
     replayed = {name: replayed_mse(system, name, delays, own_losses) for name in ("floor", "threshold", "optimal")}
     gains = {
         name: Gain(1 - mse / floor, 1 - replayed[name] / replayed["floor"])

@@ -74,10 +74,7 @@ def fit_process(times: Array, values: Array) -> ProcessFit:
     sizes = np.sort(moves**2 / staleness(math.exp(best) * np.diff(times)))
     return ProcessFit(
         theta=math.exp(best),
-        theta_interval=(
-            math.exp(low) if low > slowest else 0.0,
-            math.exp(high) if high < fastest else math.inf,
-        ),
+        theta_interval=(math.exp(low) if low > slowest else 0.0, math.exp(high) if high < fastest else math.inf),
         sigma2=sigma2,
         sigma2_interval=(sigma2 * math.exp(-down), sigma2 * math.exp(up)),
         reverts=bool(profile(slowest)[0] - least > UNIT_ROOT),

@@ -86,17 +86,14 @@ def _from_dates(reading: Reading, cells: "pd.Series[str]", order: str | None) ->
     else:
         readings = {
             "": _parse(
-                cells,
-                "ISO8601" if re.fullmatch(r"\d{4}-\d\d-\d\d[^APap]*", example) else _format_of(example),
-                "",
+                cells, "ISO8601" if re.fullmatch(r"\d{4}-\d\d-\d\d[^APap]*", example) else _format_of(example), ""
             )
         }
     whole = {name: seconds for name, seconds in readings.items() if not np.isnan(seconds).any()}
     if not whole:
         line = max(cells.index[np.isnan(seconds)][0] for seconds in readings.values())
         raise reading.error(
-            f"{cells[line][:40]!r} is not a time. Write it as 2026-01-31 12:00:00, or check --date-order.",
-            line,
+            f"{cells[line][:40]!r} is not a time. Write it as 2026-01-31 12:00:00, or check --date-order.", line
         )
     if len(whole) == 2 and not np.allclose(whole["dmy"], whole["mdy"], rtol=0, atol=1e-3):
         raise reading.error(

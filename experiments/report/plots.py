@@ -88,10 +88,7 @@ def draw_regions(panel: Axes, entry: Entry) -> None:
 
 def draw_budget(panel: Axes, entries: list[Entry]) -> None:
     """Each run's rate, as a share of the budget where there is one."""
-    best, colours = (
-        entries[0].records[0]["task"],
-        {entry.names[0]: colour for entry, colour in _coloured(entries)},
-    )
+    best, colours = (entries[0].records[0]["task"], {entry.names[0]: colour for entry, colour in _coloured(entries)})
     for place, entry in enumerate(entries):
         rates = [record["result"]["rate"] / (best["max_rate"] or 1) for record in entry.records]
         panel.plot(rates, [place] * len(rates), "o", color=colours.get(entry.names[0], "black"), alpha=0.6)

@@ -85,10 +85,7 @@ def score_grid(by_task: dict[str, list[Entry]], tasks: list[str], names: Sequenc
     }
     names = [name for name in names if any((task, name) in scores for task in tasks)]
     rows = [
-        [
-            short_name(task),
-            *(with_interval(scores[task, name]) if (task, name) in scores else "" for name in names),
-        ]
+        [short_name(task), *(with_interval(scores[task, name]) if (task, name) in scores else "" for name in names)]
         for task in tasks
     ]
     return Table("Score by task", ["task", *names], rows)

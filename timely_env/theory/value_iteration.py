@@ -122,11 +122,7 @@ class _Solver:
         vertex = np.where(bend > 0, middle + (before - after) / np.where(bend > 0, 2 * bend, 1.0), least)
         waits = self.spacing * np.clip(vertex, np.maximum(least - 1, 0), np.minimum(least + 1, len(costs) - 1))
         saving = worth[0] - worth[-1]
-        return (
-            TableRule(self.grid, waits, saving if self.dynamics == "scheduling" else None),
-            saving > 0,
-            waits,
-        )
+        return (TableRule(self.grid, waits, saving if self.dynamics == "scheduling" else None), saving > 0, waits)
 
     def _evaluate(self, second: Array, waits: Array, sweeps: int) -> tuple[Array, bool]:
         """Sweep the values of a fixed rule. Return its error and duration a step, and whether they settled."""
