@@ -75,7 +75,9 @@ def test_hindsight_takes_out_noise_and_leaves_the_signal():
         buffer = PPO("MlpPolicy", env, **settings, policy_kwargs={"log_std_init": -3}).learn(1, callback).rollout_buffer
         states = buffer.observations.reshape(-1, 3)
         known = np.hstack([np.ones((len(states), 1)), states, states**2])  # what a trained critic would take out
-        advantages = buffer.advantages.ravel() - known @ np.linalg.lstsq(known, buffer.advantages.ravel())[0]
+        advantages = (
+            buffer.advantages.ravel() - known @ np.linalg.lstsq(known, buffer.advantages.ravel(), rcond=None)[0]
+        )
         (slope, _), covariance = np.polyfit(buffer.actions.ravel(), advantages, 1, cov=True)
         fits.append((slope, covariance[0, 0] ** 0.5))
     (plain, plain_error), (slope, error) = fits

@@ -71,12 +71,13 @@ def test_same_step_reset():
 
 
 def test_gymnasiums_vector_wrappers():
-    envs = vector.DictInfoToList(vector.NormalizeObservation(vector.RecordEpisodeStatistics(gym.make_vec(TASK, 32))))
+    envs = vector.NormalizeObservation(vector.RecordEpisodeStatistics(gym.make_vec(TASK, 32)))
     envs.reset(seed=0)
     steps = run(envs, 256)
-    episode = steps[-1][4][5]["episode"]
-    assert episode["l"] == 256 and episode["r"] == pytest.approx(sum(step[1][5] for step in steps))
+    episode = steps[-1][4]["episode"]
+    assert episode["l"][5] == 256 and episode["r"][5] == pytest.approx(sum(step[1][5] for step in steps))
     assert np.std([step[0] for step in steps], axis=(0, 1)) == pytest.approx(1, abs=0.05)
+    assert "busy" in vector.DictInfoToList(gym.make_vec(TASK, 32)).reset(seed=0)[1][31]
 
 
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
