@@ -56,15 +56,18 @@ def draw_waits(panel: Axes, entries: list[Entry]) -> None:
     best = _best(entries)
     name = label(["optimal"], entries[0].records[0]["task"]["exact"])
     by_busy = entries[0].records[0]["probe"]["kind"] == "busy"
+    axis = "busy time" if by_busy else f"{name} wait, in states that it visits"
     if best:
         probe = best[0].records[0]["probe"]
         across = probe["axis"] if by_busy else probe["wait"]
+        if not np.ptp(across):  # a constant wait would pile every state on one line
+            across, axis = np.arange(len(across)), f"states that the {name} policy visits"
         order = np.argsort(across)
         panel.plot(np.take(across, order), np.take(probe["wait"], order), "k--", linewidth=1.2, gid=name, zorder=3)
         for place, (entry, colour) in enumerate(_coloured(entries)):
             waits, style = entry.records[0]["probe"]["wait"], "-" if by_busy else "."
             panel.plot(across, waits, style, color=colour, markersize=4, gid=entry.names[0], zorder=2.9 - place / 100)
-    panel.set(xlabel="busy time" if by_busy else f"{name} wait, in states that it visits", ylabel="wait")
+    panel.set(xlabel=axis, ylabel="wait")
     panel.set_title(f"Learned and {name} waits")
     add_legend(panel)
 

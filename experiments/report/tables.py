@@ -6,7 +6,8 @@ from typing import NamedTuple
 from timely_env.experiments.summary import Entry, Estimate, standings
 from timely_env.tasks import short_name
 
-SCORE_HEADERS = ["policy", "MSE", "rate", "budget kept", "regret", "score [95%]"]
+#: The score comes first, so that a narrow screen shows it.
+SCORE_HEADERS = ["policy", "score [95%]", "regret", "MSE", "rate", "budget kept"]
 
 
 class Table(NamedTuple):
@@ -35,7 +36,7 @@ def score_cells(
 ) -> list[str]:
     """The cells under `SCORE_HEADERS`, after the policy's name. `kept` has an entry for each run."""
     budget = f"{sum(kept)} of {len(kept)}" if len(kept) > 1 else "yes" if kept[0] else "no"
-    return [f"{mse:#.5g}", f"{rate:#.4g}", budget, f"{regret:.3g}", with_interval(score)]
+    return [with_interval(score), f"{regret:.3g}", f"{mse:#.5g}", f"{rate:#.4g}", budget]
 
 
 def task_table(entries: list[Entry]) -> Table:
@@ -67,14 +68,14 @@ def tier_table(tier: str, by_task: dict[str, list[Entry]], tasks: list[str]) -> 
         rows.append(
             [
                 shown,
-                steps,
-                f"{len(records)}",
                 with_interval(overall),
                 f"{round(lowest, 3) + 0.0:.3f}",
+                steps,
+                f"{len(records)}",
                 f"{kept} of {len(records)}",
             ]
         )
-    headers = ["policy", "steps", "runs", "IQM score [95%]", "lowest run", "budget kept"]
+    headers = ["policy", "IQM score [95%]", "lowest run", "steps", "runs", "budget kept"]
     return Table(f"{tier.capitalize()} tier ({len(tasks)} task{'s' * (len(tasks) > 1)})", headers, rows)
 
 
