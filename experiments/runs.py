@@ -1,12 +1,13 @@
 """Carrying out one run, wherever the worker is. It touches no disk."""
 
+import contextlib
 import dataclasses
 import platform
 import time
 import traceback
 from collections.abc import Callable, Iterator
 from functools import lru_cache
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,9 +69,18 @@ def _execute(run: Run, progress: Callable[[float], None] | None) -> Result:
         "curve": curve,
         "probe": probe(policy, problem),
         "seconds": round(time.perf_counter() - started, 1),
-        "versions": {"python": platform.python_version(), **{name: version(name) for name in LIBRARIES}},
+        "versions": _versions(),
     }
     return Result(record, policy._to_bytes() if isinstance(policy, Policy) else None)
+
+
+def _versions() -> dict[str, str]:
+    """Those that are installed: a user's own agent needs neither SB3 nor torch."""
+    found = {"python": platform.python_version()}
+    for name in LIBRARIES:
+        with contextlib.suppress(PackageNotFoundError):
+            found[name] = version(name)
+    return found
 
 
 def _policy(run: Run, problem: Problem, watch: Callable[[int, Any], None]) -> tuple[Any, int | None]:
