@@ -11,7 +11,7 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from timely_env.agents.networks import Floats, Function, from_parts
-from timely_env.dynamics import as_observations
+from timely_env.dynamics.base import as_observations
 from timely_env.files import PathLike, check_version, read_small, refuse_existing, write_whole
 from timely_env.tasks import short_name, task_id
 

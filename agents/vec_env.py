@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvObs, VecEnvStepReturn
 
-from timely_env.dynamics import INFO_KEYS
+from timely_env.dynamics.base import INFO_KEYS
 from timely_env.tasks import task_id
 
 

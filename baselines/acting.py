@@ -8,9 +8,9 @@ import numpy as np
 from gymnasium.spaces import Discrete
 from gymnasium.vector import VectorActionWrapper, VectorObservationWrapper
 
-from timely_env.decay import Array
-from timely_env.dynamics import Observations, as_actions
+from timely_env.dynamics.base import Observations, as_actions
 from timely_env.env import TimelyEnv
+from timely_env.numerics.decay import Array
 from timely_env.problem import Problem
 from timely_env.tasks import task_like
 from timely_env.wrappers import DiscreteWaits, TimeUnitWaits

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from timely_env import checks
-from timely_env.dynamics import as_observations, read_times
+from timely_env.dynamics.base import as_observations, read_times
 from timely_env.problem import Problem, pose
 from timely_env.theory.catalogue import RULES, SCHEDULING_RULES
 from timely_env.theory.rules import Rule

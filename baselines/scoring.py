@@ -11,7 +11,7 @@ from timely_env.baselines.acting import Wrapper, actor
 from timely_env.baselines.reference import baseline_for
 from timely_env.problem import Problem, pose
 from timely_env.theory.catalogue import floor_mse
-from timely_env.theory.rollout import Size, Totals, paired_excess, ratio, roll_out, size_for, standard_error
+from timely_env.theory.simulated.rollout import Size, Totals, paired_excess, ratio, roll_out, size_for, standard_error
 
 DEFAULT_STEPS = 2**22
 #: Steps times processes by default, which keeps a score of many processes to seconds.

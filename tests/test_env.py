@@ -10,7 +10,7 @@ from gymnasium.utils.env_checker import check_env, data_equivalence
 from helpers import DATA, LAWS, PAPER, law_name, python
 
 from timely_env import optimum, save_system
-from timely_env.dynamics import INFO_KEYS
+from timely_env.dynamics.base import INFO_KEYS
 from timely_env.tasks import TASKS
 
 pytestmark = pytest.mark.filterwarnings("error")

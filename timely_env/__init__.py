@@ -1,10 +1,16 @@
 """Timely: a Gymnasium benchmark whose optimum is known. Importing it registers the tasks."""
 
 from timely_env import tasks as _tasks
-from timely_env.system import System
-from timely_env.system_file import load_system, save_system
+from timely_env.model.system import System
+from timely_env.model.system_file import load_system, save_system
 from timely_env.theory.optimum import Optimum, optimum
-from timely_env.theory.renewal import Performance, Solution, constant_wait_performance, solve, threshold_performance
+from timely_env.theory.renewal.theorems import (
+    Performance,
+    Solution,
+    constant_wait_performance,
+    solve,
+    threshold_performance,
+)
 
 __all__ = [
     "Optimum",

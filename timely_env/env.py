@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 from gymnasium.error import ResetNeeded
 
-from timely_env.dynamics import INFO_KEYS, Observations, as_actions
+from timely_env.dynamics.base import INFO_KEYS, Observations, as_actions
 from timely_env.env_base import RENDER_FPS, RENDER_MODES, EnvBase
 
 if TYPE_CHECKING:
-    from timely_env.simulator import Simulator
+    from timely_env.dynamics.simulator import Simulator
 
 
 class TimelyEnv(EnvBase, gym.Env):

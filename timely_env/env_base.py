@@ -10,8 +10,8 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 from numpy.typing import ArrayLike, NDArray
 
 from timely_env import checks
+from timely_env.model.system import System
 from timely_env.problem import Problem, as_system, pose
-from timely_env.system import System
 
 RENDER_MODES = ["human", "rgb_array", "ansi"]
 RENDER_FPS = 4
@@ -30,7 +30,7 @@ class EnvBase:
         self.render_mode = render_mode and checks.one_of("render_mode", render_mode, RENDER_MODES)
         self._renderer: Any = None
         if self.render_mode:
-            from timely_env.rendering import Renderer
+            from timely_env.rendering.renderer import Renderer
 
             self._renderer = Renderer(self.render_mode, RENDER_FPS)
 

@@ -11,16 +11,16 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
 from timely_env import checks
-from timely_env.dynamics import action_size, observation_size, samples_per_step, write_actions
-from timely_env.system import FIELDS, System
-from timely_env.system_file import load_system
+from timely_env.dynamics.base import action_size, observation_size, samples_per_step, write_actions
+from timely_env.model.system import FIELDS, System
+from timely_env.model.system_file import load_system
 from timely_env.tasks import TASKS, task_id
 from timely_env.theory.optimum import best_plan, longest_wait
-from timely_env.theory.renewal import constant_wait_mses
+from timely_env.theory.renewal.theorems import constant_wait_mses
 from timely_env.theory.rules import Plan
 
 if TYPE_CHECKING:
-    from timely_env.simulator import Simulator
+    from timely_env.dynamics.simulator import Simulator
 
 #: Room above the longest optimal wait, so that an agent can err on both sides of it.
 HEADROOM = 1.25
@@ -77,7 +77,7 @@ class Problem:
 
     def simulator(self, envs: int) -> "Simulator":
         """A batch of systems that pays the Lagrangian reward."""
-        from timely_env.simulator import Reward, Simulator  # loads Numba
+        from timely_env.dynamics.simulator import Reward, Simulator  # loads Numba
 
         system, best = self.system, self.best
         samples = samples_per_step(system, self.dynamics)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import gymnasium as gym
 
 from timely_env import checks
-from timely_env.system import System
+from timely_env.model.system import System
 
 EPISODE_STEPS = 256
 

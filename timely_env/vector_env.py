@@ -8,13 +8,13 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from timely_env import checks
-from timely_env.decay import Array
-from timely_env.dynamics import INFO_KEYS, Observations, as_actions
+from timely_env.dynamics.base import INFO_KEYS, Observations, as_actions
 from timely_env.env_base import RENDER_FPS, RENDER_MODES, EnvBase
+from timely_env.numerics.decay import Array
 from timely_env.tasks import EPISODE_STEPS
 
 if TYPE_CHECKING:
-    from timely_env.simulator import Simulator
+    from timely_env.dynamics.simulator import Simulator
 
 #: Environments, and environments times processes. A batch at either limit holds several GB.
 MAX_ENVS, MAX_BATCH = 2**24, 2**27

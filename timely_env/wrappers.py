@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from timely_env import checks
 from timely_env.dual import OnlineReward, VectorOnlineReward
-from timely_env.dynamics import action_size
+from timely_env.dynamics.base import action_size
 from timely_env.env_base import problem_of
 
 __all__ = [

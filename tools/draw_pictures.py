@@ -8,9 +8,9 @@ from PIL import Image
 
 from timely_env.baselines import baseline
 from timely_env.experiments import simulate
-from timely_env.experiments.figures import CHARTS, draw
-from timely_env.experiments.plotting import to_png
-from timely_env.experiments.simulation_plot import plot_simulation
+from timely_env.experiments.output.plotting import to_png
+from timely_env.experiments.paper.figures import CHARTS, draw
+from timely_env.experiments.simulation.plot import plot_simulation
 
 PICTURES = Path(__file__).parents[1] / "docs" / "pictures"
 TASK = "Timely/TimelineMAFBudget-v0"

@@ -7,11 +7,11 @@ import re
 import sys
 from pathlib import Path
 
-from timely_env.experiments import summary
-from timely_env.experiments.plotting import new_figure, to_png
-from timely_env.experiments.report import plots
-from timely_env.experiments.report.tables import Table, score_grid, task_table, tier_table, with_interval
-from timely_env.experiments.store import Store
+from timely_env.experiments.benchmark import summary
+from timely_env.experiments.benchmark.report import plots
+from timely_env.experiments.benchmark.report.tables import Table, score_grid, task_table, tier_table, with_interval
+from timely_env.experiments.benchmark.store import Store
+from timely_env.experiments.output.plotting import new_figure, to_png
 from timely_env.tasks import short_name
 
 ROOT = Path(__file__).parents[1]

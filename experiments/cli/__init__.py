@@ -8,7 +8,7 @@ from importlib.metadata import version
 
 from timely_env.experiments.cli import benchmarking, fitting, policies, showing
 from timely_env.experiments.cli.options import Parser
-from timely_env.experiments.terminal import tell
+from timely_env.experiments.output.terminal import tell
 
 
 def build_parser() -> Parser:

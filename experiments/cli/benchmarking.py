@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 from timely_env import checks, load_system
 from timely_env.agents.settings import AGENTS
 from timely_env.experiments.cli.options import TASK_HELP, Options, add_command, count, print_json
-from timely_env.experiments.terminal import print_table, tell
+from timely_env.experiments.output.terminal import print_table, tell
 from timely_env.tasks import task_id
 
 if TYPE_CHECKING:
-    from timely_env.experiments.store import Store
+    from timely_env.experiments.benchmark.store import Store
 
 
 def add_commands(commands: Any) -> None:
@@ -61,12 +61,12 @@ def benchmark(options: Options) -> int:
 
     It writes each run's result, the policies, plots, tables and report.html. The same command resumes.
     """
-    from timely_env.experiments.protocol import make_protocol
+    from timely_env.experiments.benchmark.protocol import make_protocol
 
     system = load_system(options.system) if options.system else None
     protocol = make_protocol(options.protocol, options.task, options.agent, options.steps, options.seeds, system)
-    from timely_env.experiments.benchmark import run_benchmark
-    from timely_env.experiments.workers import usable_cores
+    from timely_env.experiments.benchmark.job import run_benchmark
+    from timely_env.experiments.benchmark.workers import usable_cores
 
     jobs = usable_cores() if options.jobs is None else checks.whole("jobs", options.jobs, 1, 1024)
     store = run_benchmark(protocol, options.out or protocol.default_folder(), jobs, options.scheduler)
@@ -80,8 +80,8 @@ def benchmark(options: Options) -> int:
 
 def report(options: Options) -> None:
     """Rebuild a benchmark's report.html, plots and tables from its results."""
-    from timely_env.experiments.report.page import write_report
-    from timely_env.experiments.store import Store
+    from timely_env.experiments.benchmark.report.page import write_report
+    from timely_env.experiments.benchmark.store import Store
 
     store = Store(options.folder)
     write_report(store)
@@ -91,8 +91,8 @@ def report(options: Options) -> None:
 
 
 def _show(store: "Store", as_json: bool) -> None:
-    from timely_env.experiments import summary
-    from timely_env.experiments.report.tables import task_table, tier_table
+    from timely_env.experiments.benchmark import summary
+    from timely_env.experiments.benchmark.report.tables import task_table, tier_table
 
     records = store.records()
     if as_json:
@@ -111,13 +111,13 @@ def speed(options: Options) -> None:
     """Time the simulator beside Pendulum and CartPole. A ratio above 1 means that Timely is the faster."""
     rounds = checks.whole("rounds", options.rounds, 1, 1000)
     if options.scaling:
-        from timely_env.experiments.scaling import measure
+        from timely_env.experiments.speed.scaling import measure
 
         findings = list(measure(rounds))
         rows = [finding._asdict() for finding in findings]
         table = ["what", "measured"], [[what, f"{value:.3g} {unit}"] for what, value, unit in findings]
     else:
-        from timely_env.experiments.speed import TASKS, compare
+        from timely_env.experiments.speed.steps import TASKS, compare
 
         rows = list(compare([task_id(task) for task in options.task or TASKS], rounds))
         pooled = rows[0]["envpool_ratio"] is not None

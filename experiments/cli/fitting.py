@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 from timely_env import System, checks, save_system
 from timely_env.experiments.cli import options as shared
 from timely_env.experiments.cli.options import Options, add_command, count, print_json
-from timely_env.experiments.terminal import print_table
-from timely_env.service import PARAMETERS
+from timely_env.experiments.output.terminal import print_table
+from timely_env.model.service_field import PARAMETERS
 from timely_env.tasks import task_like
 
 if TYPE_CHECKING:
     from timely_env.experiments.fitting.ou import ProcessFit
-    from timely_env.experiments.fitting.reading import Reading
+    from timely_env.experiments.logs.reading import Reading
 
 _UNITS = ("ns", "us", "ms", "s", "min", "h", "d")
 _LAYOUT = ("encoding", "delimiter", "decimal", "skip_rows")
@@ -75,8 +75,8 @@ def fit(options: Options) -> None:
     It prints each choice that it makes, with the option that overrides it, and writes a system file.
     """
     from timely_env.experiments.fitting.advice import advise
-    from timely_env.experiments.fitting.delays import read_delays
     from timely_env.experiments.fitting.link import fit_service, law_warnings, link_warnings
+    from timely_env.experiments.logs.delays import read_delays
 
     fields = shared.given_fields(options)
     if [name in fields for name in ("theta", "sigma2")] != [options.signals is None] * 2:
@@ -133,7 +133,7 @@ def fit(options: Options) -> None:
 
 
 def _reading(options: Options, path: Path, prefix: str) -> "Reading":
-    from timely_env.experiments.fitting.reading import Reading
+    from timely_env.experiments.logs.reading import Reading
 
     layout = {name: getattr(options, prefix + name) for name in _LAYOUT}
     if layout["skip_rows"] is not None:
@@ -143,7 +143,7 @@ def _reading(options: Options, path: Path, prefix: str) -> "Reading":
 
 def _fit_signals(reading: "Reading", options: Options) -> dict[str, "ProcessFit"]:
     from timely_env.experiments.fitting.ou import fit_process, process_warnings
-    from timely_env.experiments.fitting.signals import SignalOptions, read_signals
+    from timely_env.experiments.logs.signals import SignalOptions, read_signals
 
     step = None if options.step is None else checks.positive("step", options.step)
     choices = SignalOptions(

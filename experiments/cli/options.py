@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from timely_env.files import refuse_existing
-from timely_env.service import PARAMETERS
-from timely_env.system import FIELDS, System
-from timely_env.system_file import load_system
+from timely_env.model.service_field import PARAMETERS
+from timely_env.model.system import FIELDS, System
+from timely_env.model.system_file import load_system
 
 Options = argparse.Namespace
 TASK_HELP = "a task id, such as Timely/RenewalMAF-v0 or just RenewalMAF; `timely tasks` lists them"

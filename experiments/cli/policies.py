@@ -9,7 +9,7 @@ from typing import Any
 from timely_env.agents import Policy, settings
 from timely_env.experiments.cli import options as shared
 from timely_env.experiments.cli.options import Options, add_command, count, print_json
-from timely_env.experiments.terminal import print_table, progress_bar, tell
+from timely_env.experiments.output.terminal import print_table, progress_bar, tell
 from timely_env.files import write_whole
 from timely_env.problem import pose
 from timely_env.tasks import TASKS, short_name, task_id
@@ -69,9 +69,9 @@ def score(options: Options) -> None:
 
 def simulate(options: Options) -> None:
     """Draw the signals themselves along a run. It writes a log of every sample, and a plot of the run's start."""
-    from timely_env.experiments import simulation
-    from timely_env.experiments.plotting import to_png
-    from timely_env.experiments.simulation_plot import plot_simulation
+    from timely_env.experiments.output.plotting import to_png
+    from timely_env.experiments.simulation import signals as simulation
+    from timely_env.experiments.simulation.plot import plot_simulation
 
     (task, keywords), policy = _posed(options), _policy(options)
     folder = options.out or Path("results") / f"{short_name(task)}_simulation"
@@ -118,7 +118,7 @@ def _policy(options: Options) -> Any:
 
 def _score(options: Options, policy: Any, name: str, steps: int | None, more: dict[str, Any]) -> None:
     from timely_env import baselines
-    from timely_env.experiments.report.tables import SCORE_HEADERS, label, score_cells
+    from timely_env.experiments.benchmark.report.tables import SCORE_HEADERS, label, score_cells
 
     task, keywords = _posed(options)
     with contextlib.redirect_stdout(sys.stderr):

@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 import timely_env
-from timely_env.dynamics import DYNAMICS
+from timely_env.dynamics.base import DYNAMICS
 from timely_env.experiments.cli import options as shared
 from timely_env.experiments.cli.options import Options, add_command, print_json
-from timely_env.experiments.terminal import print_table, progress_bar, tell
+from timely_env.experiments.output.terminal import print_table, progress_bar, tell
 from timely_env.files import write_whole
 from timely_env.tasks import TASKS, task_id
 from timely_env.theory.catalogue import floor_mse
@@ -88,8 +88,8 @@ def solve(options: Options) -> None:
 
 def figures(options: Options) -> None:
     """Redraw the paper's numerical figures, each with a CSV of the same name."""
-    from timely_env.experiments.figures import CHARTS, draw
-    from timely_env.experiments.plotting import to_png
+    from timely_env.experiments.output.plotting import to_png
+    from timely_env.experiments.paper.figures import CHARTS, draw
 
     paths = [options.out / f"{name}.{ending}" for name in CHARTS for ending in ("png", "csv")]
     shared.guard(options, paths)

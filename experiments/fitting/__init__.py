@@ -1,1 +1,1 @@
-"""From a delay log and a sensor log to a system, and to advice on it."""
+"""From tables of delays and signals to a `System`, and to advice."""

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 from timely_env.baselines import baseline, score
-from timely_env.decay import Array
 from timely_env.experiments.fitting.replay import replayed_mse
-from timely_env.system import System
+from timely_env.model.system import System
+from timely_env.numerics.decay import Array
 from timely_env.tasks import task_like
 from timely_env.theory.catalogue import floor_mse
 from timely_env.theory.optimum import best_plan
-from timely_env.theory.renewal import solve
+from timely_env.theory.renewal.theorems import solve
 
 #: A gain below this share of the MSE is called none.
 NO_GAIN = 1e-4

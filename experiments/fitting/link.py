@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from timely_env.decay import Array
-from timely_env.system import System
+from timely_env.model.system import System
+from timely_env.numerics.decay import Array
 
 #: A longer log is stored as a discrete law on at most this many times.
 MOST_VALUES = 4000

@@ -7,8 +7,8 @@ from functools import cache
 import numpy as np
 from scipy import optimize
 
-from timely_env.decay import Array, staleness
-from timely_env.experiments.fitting.reading import listed
+from timely_env.experiments.logs.reading import listed
+from timely_env.numerics.decay import Array, staleness
 
 #: Twice the fall in log-likelihood at the ends of a 95% interval: chi-square with one degree of freedom.
 CHI_SQUARE = 3.841

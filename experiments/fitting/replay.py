@@ -7,11 +7,11 @@ from numpy.typing import NDArray
 
 from timely_env.baselines.acting import actor
 from timely_env.baselines.reference import baseline_for
-from timely_env.decay import Array
-from timely_env.draws import Block
+from timely_env.dynamics.draws import Block
+from timely_env.model.system import System
+from timely_env.numerics.decay import Array
 from timely_env.problem import Problem
-from timely_env.system import System
-from timely_env.theory.rollout import Size, roll_out
+from timely_env.theory.simulated.rollout import Size, roll_out
 
 #: The log is played as a loop, by this many runs that start evenly spread round it.
 RUNS = 256

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-from timely_env.system import System
-from timely_env.theory.relaxation import Relaxation
-from timely_env.theory.renewal import constant_wait_performance, solve
+from timely_env.model.system import System
+from timely_env.theory.renewal.theorems import constant_wait_performance, solve
 from timely_env.theory.rules import ConstantWait, Rule, Threshold
-from timely_env.theory.schedulers import ExpectedFall, InOrder, Priority
+from timely_env.theory.scheduling.relaxation import Relaxation
+from timely_env.theory.scheduling.schedulers import ExpectedFall, InOrder, Priority
 
 Maker = Callable[[System, str], Rule]
 

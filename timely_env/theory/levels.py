@@ -11,9 +11,9 @@ from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
-from timely_env.system import System
-from timely_env.theory.renewal import solve
-from timely_env.theory.roots import rising_root
+from timely_env.model.system import System
+from timely_env.numerics.roots import rising_root
+from timely_env.theory.renewal.theorems import solve
 
 
 class Outcome(NamedTuple):

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from timely_env import checks
-from timely_env.dynamics import DYNAMICS
-from timely_env.system import System, checked
-from timely_env.theory import index_rule
+from timely_env.dynamics.base import DYNAMICS
+from timely_env.model.system import System, checked
 from timely_env.theory.catalogue import RULES, SCHEDULING_RULES, floor_mse
-from timely_env.theory.relaxation import Relaxation
-from timely_env.theory.renewal import solve
+from timely_env.theory.iteration.ages import MOST_PROCESSES, table_plan
+from timely_env.theory.renewal.theorems import solve
 from timely_env.theory.rules import Plan, Threshold
-from timely_env.theory.trials import Trials
-from timely_env.theory.value_iteration import MOST_PROCESSES, table_plan
+from timely_env.theory.scheduling.relaxation import Relaxation
+from timely_env.theory.simulated.trials import Trials
+from timely_env.theory.timeline import index_rule
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from timely_env.decay import Array
+from timely_env.numerics.decay import Array
 
 
 class Decision(NamedTuple):

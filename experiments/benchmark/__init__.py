@@ -1,0 +1,1 @@
+"""Protocols, their runs, the folder that keeps them, and its report."""

@@ -1,0 +1,116 @@
+"""A benchmark's protocol, and the runs that it asks for."""
+
+import dataclasses
+import hashlib
+import json
+import re
+import tomllib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from timely_env import checks
+from timely_env.agents.settings import AGENTS, can_play, settings_for
+from timely_env.agents.training import MAX_STEPS, MIN_STEPS
+from timely_env.baselines.reference import baseline_names
+from timely_env.experiments.naming import import_object
+from timely_env.model.system import System
+from timely_env.problem import pose
+from timely_env.tasks import TASKS, short_name, task_id, task_like
+
+PROTOCOLS = tomllib.loads(Path(__file__).with_name("protocols.toml").read_text(encoding="utf-8"))
+#: Training seeds count up from 0, and must stay below the seeds kept for tuning.
+MAX_SEEDS = 1000
+
+
+@dataclass(frozen=True)
+class Run:
+    """One policy on one task. A baseline has no `seed`, `steps` or `settings`. All of it is JSON data."""
+
+    task: str
+    policy: str
+    keywords: dict[str, Any]
+    scoring: dict[str, int]
+    seed: int | None = None
+    steps: int | None = None
+    settings: dict[str, Any] | None = None
+
+    @property
+    def name(self) -> str:
+        """A name that is this run's alone in its benchmark, and is safe as a file name."""
+        policy = re.sub(r"[^a-z0-9-]+", "-", self.policy.lower())[:60]
+        if policy != self.policy:
+            policy += "-" + _digest(self.policy)
+        return f"{short_name(self.task)}_{policy}" + ("" if self.seed is None else f"_seed{self.seed}")
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """What to train and score. `steps` has each agent's budget, and `keywords` go to every task."""
+
+    name: str
+    tasks: list[str]
+    steps: dict[str, int]
+    seeds: list[int]
+    scoring: dict[str, int]
+    keywords: dict[str, Any]
+
+    def runs(self) -> list[Run]:
+        """Every run, a task at a time, so that a worker can reuse the task's reference runs."""
+        runs = []
+        for task in self.tasks:
+            problem = pose(task, self.keywords)
+            base = Run(task, "", self.keywords, self.scoring)
+            for agent, steps in self.steps.items():
+                if can_play(agent, problem.dynamics):
+                    settings = settings_for(agent, task, problem) | {"steps": steps} if agent in AGENTS else None
+                    fields: dict[str, Any] = {"policy": agent, "steps": steps, "settings": settings}
+                    runs += [dataclasses.replace(base, seed=seed, **fields) for seed in self.seeds]
+            runs += [dataclasses.replace(base, policy=name) for name in baseline_names(problem.dynamics)]
+        return runs
+
+    def default_folder(self) -> Path:
+        """A folder of its own for each set of settings, so that the same command resumes."""
+        return Path("results") / f"{self.name}-{_digest([dataclasses.asdict(run) for run in self.runs()])}"
+
+
+def make_protocol(
+    name: str = "demo",
+    tasks: Sequence[str] | None = None,
+    agents: Sequence[str] | None = None,
+    steps: int | None = None,
+    seeds: int | None = None,
+    system: System | None = None,
+) -> Protocol:
+    """A named protocol. With any change, its name is `custom`, so that it is not cited as the original."""
+    table = PROTOCOLS["standard"] | PROTOCOLS[checks.one_of("protocol", name, PROTOCOLS)]
+    if system is not None and not tasks:
+        tasks = [task_like(system, dynamics) for dynamics in ("renewal", "timeline")]
+    chosen = list(dict.fromkeys(map(task_id, tasks or table["tasks"])))
+    budgets = {agent: _budget(agent, table["steps"], steps) for agent in agents or table["agents"]}
+    for agent in agents or ():
+        if not any(can_play(agent, TASKS[task].dynamics) for task in chosen):
+            raise ValueError(f"agent {agent} cannot pick a process. Add a renewal or timeline task.")
+    return Protocol(
+        name="custom" if tasks or agents or steps is not None or seeds is not None else name,
+        tasks=chosen,
+        steps=budgets,
+        seeds=table["seeds"] if seeds is None else list(range(checks.whole("seeds", seeds, 1, MAX_SEEDS))),
+        scoring={key: table[key] for key in ("scoring_seed", "scoring_steps", "curve_seed", "curve_steps")},
+        keywords={} if system is None else {"system": system.to_dict()},
+    )
+
+
+def _budget(agent: str, most: int, asked: int | None) -> int:
+    if ":" in agent:
+        if not callable(import_object(agent)):
+            raise ValueError(f"agent {agent} is not a function. Name one that takes (task, steps, seed).")
+    else:
+        task = next(iter(TASKS))
+        most = min(most, settings_for(agent, task, pose(task, {}))["steps"])
+    return most if asked is None else checks.whole("steps", asked, MIN_STEPS, MAX_STEPS)
+
+
+def _digest(data: Any) -> str:
+    return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:8]

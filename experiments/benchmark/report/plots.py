@@ -1,0 +1,115 @@
+"""A task's plots, drawn from its records alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from timely_env.experiments.benchmark.report.tables import label
+from timely_env.experiments.benchmark.summary import Entry, interquartile_mean
+from timely_env.experiments.output.plotting import add_legend, new_figure
+from timely_env.rendering.panels import COLOURS
+
+_REGIONS = ("#a6cee3", "#fdc086")
+
+
+def task_plots(entries: list[Entry]) -> dict[str, Figure]:
+    """The plots of one task, by the end of their file names."""
+    jobs: dict[str, tuple[Callable[[Axes, Any], None], Any]] = {"curves": (draw_curves, entries)}
+    if entries[0].records[0]["probe"]["kind"] == "map":
+        for name, shown in (("decisions-learned", _agents(entries)), ("decisions-optimal", _best(entries))):
+            if shown:
+                jobs[name] = (draw_regions, shown[0])
+    else:
+        jobs["waits"] = (draw_waits, entries)
+    plots = {}
+    for name, (draw, subject) in (jobs | {"budget": (draw_budget, entries)}).items():
+        plots[name], (panel,) = new_figure()
+        draw(panel, subject)
+    return plots
+
+
+def draw_curves(panel: Axes, entries: list[Entry]) -> None:
+    """Score against steps: the interquartile mean, in a band from the lowest seed to the highest."""
+    field = "regret" if entries[0].score is None else "score"
+    for entry, colour in _coloured(entries):
+        curves = [record["curve"] for record in entry.records]
+        steps = [point["steps"] for point in curves[0]]
+        values = np.array([np.interp(steps, [p["steps"] for p in c], [p[field] for p in c]) for c in curves]).T
+        panel.plot(steps, interquartile_mean(values), ".-", color=colour, markersize=4, gid=entry.names[0])
+        panel.fill_between(steps, values.min(axis=1), values.max(axis=1), color=colour, alpha=0.15, linewidth=0)
+    if field == "score":
+        for height in (0, 1):
+            panel.axhline(height, color="black", linewidth=0.8, linestyle="--")
+        finals = [entry.score.value for entry in _agents(entries) if entry.score]
+        panel.set_ylim(min(-0.25, 1.1 * max(finals, default=0)), max([1.0, *finals]) + 0.07)
+    panel.set(xscale="log", xlabel="environment steps", ylabel=field, title="Learning curves")
+    add_legend(panel, loc="best")
+
+
+def draw_waits(panel: Axes, entries: list[Entry]) -> None:
+    """The first seed's waits beside the optimal ones."""
+    best = _best(entries)
+    name = label(["optimal"], entries[0].records[0]["task"]["exact"])
+    by_busy = entries[0].records[0]["probe"]["kind"] == "busy"
+    axis = "busy time" if by_busy else f"{name} wait, in states that it visits"
+    if best:
+        probe = best[0].records[0]["probe"]
+        across = probe["axis"] if by_busy else probe["wait"]
+        if not np.ptp(across):  # a constant wait would pile every state on one line
+            across, axis = np.arange(len(across)), f"states that the {name} policy visits"
+        order = np.argsort(across)
+        panel.plot(np.take(across, order), np.take(probe["wait"], order), "k--", linewidth=1.2, gid=name, zorder=3)
+        for place, (entry, colour) in enumerate(_coloured(entries)):
+            waits, style = entry.records[0]["probe"]["wait"], "-" if by_busy else "."
+            panel.plot(across, waits, style, color=colour, markersize=4, gid=entry.names[0], zorder=2.9 - place / 100)
+    panel.set(xlabel=axis, ylabel="wait")
+    panel.set_title(f"Learned and {name} waits")
+    add_legend(panel)
+
+
+def draw_regions(panel: Axes, entry: Entry) -> None:
+    """Which of two processes the first seed samples at each pair of ages, under contours of its wait."""
+    probe = entry.records[0]["probe"]
+    axis = probe["axis"]
+    process, wait = (np.reshape(probe[key], (len(axis), len(axis))).T for key in ("process", "wait"))
+    panel.grid(False)
+    panel.pcolormesh(axis, axis, process, cmap=ListedColormap(_REGIONS), vmin=0, vmax=1)
+    levels = [level for level in axis[-1] * np.array([0.02, 0.15, 0.3]) if wait.min() < level < wait.max()]
+    if levels:
+        contours = panel.contour(axis, axis, wait, levels=levels, colors="black", linewidths=0.8)
+        panel.clabel(contours, fmt="wait %.2g", fontsize=7)
+    panel.set(xlabel="age of process 1", ylabel="age of process 2", aspect="equal")
+    panel.set_title(label(entry.names, entry.records[0]["task"]["exact"])[:40], parse_math=False)
+    keys = [Patch(color=colour, label=f"samples {k + 1}") for k, colour in enumerate(_REGIONS)]
+    panel.legend(handles=keys, fontsize=8, loc="upper right")
+
+
+def draw_budget(panel: Axes, entries: list[Entry]) -> None:
+    """Each run's rate, as a share of the budget where there is one."""
+    best, colours = (entries[0].records[0]["task"], {entry.names[0]: colour for entry, colour in _coloured(entries)})
+    for place, entry in enumerate(entries):
+        rates = [record["result"]["rate"] / (best["max_rate"] or 1) for record in entry.records]
+        panel.plot(rates, [place] * len(rates), "o", color=colours.get(entry.names[0], "black"), alpha=0.6)
+    if best["max_rate"]:
+        panel.axvline(1, color="black", linewidth=0.8, linestyle="--")
+    names = [label(entry.names, best["exact"])[:28] for entry in entries]
+    panel.set_yticks(range(len(entries)), names, fontsize=8, parse_math=False)
+    panel.invert_yaxis()
+    panel.set(xlabel="rate / budget" if best["max_rate"] else "rate", title="Budget use")
+
+
+def _agents(entries: list[Entry]) -> list[Entry]:
+    return [entry for entry in entries if entry.is_agent]
+
+
+def _best(entries: list[Entry]) -> list[Entry]:
+    return [entry for entry in entries if "optimal" in entry.names]
+
+
+def _coloured(entries: list[Entry]) -> list[tuple[Entry, str]]:
+    return [(entry, COLOURS[place % len(COLOURS)]) for place, entry in enumerate(_agents(entries))]

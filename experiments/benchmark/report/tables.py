@@ -1,0 +1,92 @@
+"""The result tables, as text cells that the terminal, the page, LaTeX and Markdown all share."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from timely_env.experiments.benchmark.summary import Entry, Estimate, standings
+from timely_env.tasks import short_name
+
+#: The score comes first, so that a narrow screen shows it.
+SCORE_HEADERS = ["policy", "score [95%]", "regret", "MSE", "rate", "budget kept"]
+
+
+class Table(NamedTuple):
+    """Plain text, not yet escaped for any format."""
+
+    title: str
+    headers: list[str]
+    rows: list[list[str]]
+
+
+def with_interval(estimate: Sequence[float] | None) -> str:
+    """A score and its interval."""
+    if estimate is None:
+        return "none"
+    value, low, high = (round(part, 3) + 0.0 for part in estimate)
+    return f"{value:.3f} [{low:.3f}, {high:.3f}]"
+
+
+def label(names: Sequence[str], exact: bool) -> str:
+    """The names of one policy. `optimal` is called so only where it is."""
+    return " = ".join("best known" if name == "optimal" and not exact else name for name in names)
+
+
+def score_cells(
+    mse: float, rate: float, kept: Sequence[bool], regret: float, score: Sequence[float] | None
+) -> list[str]:
+    """The cells under `SCORE_HEADERS`, after the policy's name. `kept` has an entry for each run."""
+    budget = f"{sum(kept)} of {len(kept)}" if len(kept) > 1 else "yes" if kept[0] else "no"
+    return [with_interval(score), f"{regret:.3g}", f"{mse:#.5g}", f"{rate:#.4g}", budget]
+
+
+def task_table(entries: list[Entry]) -> Table:
+    """Every policy on one task. With several seeds, the score is the interquartile mean, and the rest means."""
+    best, rows = entries[0].records[0]["task"], []
+    for entry in entries:
+        kept = [record["result"]["within_budget"] for record in entry.records]
+        cells = score_cells(entry.mean("mse"), entry.mean("rate"), kept, entry.mean("regret"), entry.score)
+        rows.append([label(entry.names, best["exact"]), *cells])
+    title = f"{entries[0].task}: {'optimal' if best['exact'] else 'best known'} MSE {best['mse']:#.5g}"
+    if not best["exact"]:
+        title += f", lower bound {best['lower_bound']:#.5g}"
+        if best["gap"]:
+            title += f" (a score of {1 + (best['mse'] - best['lower_bound']) / best['gap']:.3f})"
+    if best["max_rate"]:
+        title += f", budget {best['max_rate']:g}"
+    return Table(title, SCORE_HEADERS, rows)
+
+
+def tier_table(tier: str, by_task: dict[str, list[Entry]], tasks: list[str]) -> Table:
+    """The leaderboard of one tier: each policy's interquartile mean over its tasks and seeds."""
+    rows = []
+    for name, own, overall in standings(by_task, tasks):
+        records = [record for entry in own for record in entry.records]
+        lowest = min(record["result"]["score"] for record in records)
+        kept = sum(record["result"]["within_budget"] for record in records)
+        steps = f"{max(record['steps'] for record in records):,}" if own[0].is_agent else ""
+        shown = "optimal or best known" if name == "optimal" and not all(r["task"]["exact"] for r in records) else name
+        rows.append(
+            [
+                shown,
+                with_interval(overall),
+                f"{round(lowest, 3) + 0.0:.3f}",
+                steps,
+                f"{len(records)}",
+                f"{kept} of {len(records)}",
+            ]
+        )
+    headers = ["policy", "IQM score [95%]", "lowest run", "steps", "runs", "budget kept"]
+    return Table(f"{tier.capitalize()} tier ({len(tasks)} task{'s' * (len(tasks) > 1)})", headers, rows)
+
+
+def score_grid(by_task: dict[str, list[Entry]], tasks: list[str], names: Sequence[str]) -> Table:
+    """One row a task, and one column for each of `names` that has a score there."""
+    scores: dict[tuple[str, str], Estimate | None] = {
+        (task, name): entry.score for task in tasks for entry in by_task[task] for name in entry.names
+    }
+    names = [name for name in names if any((task, name) in scores for task in tasks)]
+    rows = [
+        [short_name(task), *(with_interval(scores[task, name]) if (task, name) in scores else "" for name in names)]
+        for task in tasks
+    ]
+    return Table("Score by task", ["task", *names], rows)

@@ -1,0 +1,137 @@
+"""Carrying out one run, wherever the worker is. It touches no disk."""
+
+import contextlib
+import dataclasses
+import platform
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+from importlib.metadata import PackageNotFoundError, version
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from timely_env.agents import Policy, train
+from timely_env.agents.settings import settings_for
+from timely_env.baselines import baseline, score
+from timely_env.baselines.acting import actor
+from timely_env.baselines.reference import baseline_for
+from timely_env.baselines.scoring import score_unit
+from timely_env.dynamics.base import Observations, read_times
+from timely_env.experiments.benchmark.protocol import Run
+from timely_env.experiments.naming import import_object
+from timely_env.problem import Problem, pose
+from timely_env.theory.optimum import optimum
+
+LIBRARIES = ("timely-env", "gymnasium", "stable-baselines3", "torch", "numpy", "scipy", "numba")
+#: A map of decisions has this many ages a side. Any other probe has `PROBE_STATES` states.
+MAP_SIDE, PROBE_STATES = 48, 200
+
+
+class Result(NamedTuple):
+    """A run's record and its policy's file, or else the traceback of its failure."""
+
+    record: dict[str, Any] | None = None
+    policy: bytes | None = None
+    failure: str | None = None
+
+
+def execute(run: Run, progress: Callable[[float], None] | None = None) -> Result:
+    """Train, if the run has an agent, and score. `progress` hears the share of the steps taken."""
+    try:
+        return _execute(run, progress)
+    except (Exception, SystemExit):
+        return Result(failure=traceback.format_exc())
+
+
+def _execute(run: Run, progress: Callable[[float], None] | None) -> Result:
+    problem, scoring, started = pose(run.task, run.keywords), run.scoring, time.perf_counter()
+    curve: list[dict[str, Any]] = []
+
+    def watch(steps: int, policy: Any) -> None:
+        point = score(policy, run.task, scoring["curve_seed"], steps=scoring["curve_steps"], **run.keywords)
+        curve.append({"steps": int(steps), "score": point.score, "regret": point.regret})
+        if progress and run.steps:
+            progress(steps / run.steps)
+
+    policy, steps = _policy(run, problem, watch)
+    result = score(policy, run.task, scoring["scoring_seed"], steps=scoring["scoring_steps"], **run.keywords)
+    if steps is not None:
+        curve = [point for point in curve if point["steps"] < steps]
+        curve.append({"steps": steps, "score": result.score, "regret": result.regret})
+    best = dataclasses.asdict(optimum(problem.system, problem.dynamics))
+    record = {
+        "run": dataclasses.asdict(run),
+        "steps": steps,
+        "result": dataclasses.asdict(result),
+        "task": best | {"dynamics": problem.dynamics, "max_rate": problem.system.max_rate, "gap": score_unit(problem)},
+        "curve": curve,
+        "probe": probe(policy, problem),
+        "seconds": round(time.perf_counter() - started, 1),
+        "versions": _versions(),
+    }
+    return Result(record, policy._to_bytes() if isinstance(policy, Policy) else None)
+
+
+def _versions() -> dict[str, str]:
+    """Those that are installed: a user's own agent needs neither SB3 nor torch."""
+    found = {"python": platform.python_version()}
+    for name in LIBRARIES:
+        with contextlib.suppress(PackageNotFoundError):
+            found[name] = version(name)
+    return found
+
+
+def _policy(run: Run, problem: Problem, watch: Callable[[int, Any], None]) -> tuple[Any, int | None]:
+    """The run's policy, and the steps that it took to learn."""
+    if run.seed is None:
+        return baseline(run.policy, run.task, **run.keywords), None
+    if run.settings is not None:
+        if settings_for(run.policy, run.task, problem) | {"steps": run.steps} != run.settings:
+            raise RuntimeError("this worker's Timely has other settings. Install one version everywhere.")
+        policy = train(run.task, run.policy, steps=run.steps, seed=run.seed, watch=watch, **run.keywords)
+        return policy, policy.about["steps"]
+    made = import_object(run.policy)(run.task, steps=run.steps, seed=run.seed, **run.keywords)
+    if not isinstance(made, Iterator):
+        return made, getattr(made, "num_timesteps", run.steps)
+    latest, steps = None, 0
+    for steps, latest in made:
+        watch(steps, latest)
+    return latest, int(steps)
+
+
+def probe(policy: Any, problem: Problem) -> dict[str, Any]:
+    """The policy's decisions in states that are the same for every policy, for the plots."""
+    kind, observations = _probe_states(problem)
+    actions = np.clip(actor(policy, problem)(observations), -1, 1)
+    busy, ages = read_times(problem.system, problem.dynamics, observations)
+    found = {"kind": kind, "wait": _rounded((actions[:, 0] + 1) / 2 * problem.max_wait)}
+    if kind == "busy":
+        found["axis"] = _rounded(busy)
+    if kind == "map":
+        found |= {"axis": _rounded(ages[1, :MAP_SIDE]), "process": actions[:, 1:].argmax(axis=1).tolist()}
+    return found
+
+
+@lru_cache(maxsize=32)
+def _probe_states(problem: Problem) -> tuple[str, Observations]:
+    """A range of busy times, a map of two ages, or states that the optimal policy visits."""
+    system = problem.system
+    reach = (system.mean_busy + system.floor_wait) / system.mean_busy
+    if problem.dynamics == "renewal":
+        kind, times = "busy", np.linspace(0, problem.max_wait / system.mean_busy, PROBE_STATES)[:, None]
+    elif problem.dynamics == "scheduling" and system.processes == 2:
+        axis = (np.arange(MAP_SIDE) + 0.5) * reach / MAP_SIDE
+        kind, times = "map", np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
+    else:
+        simulator, act = problem.simulator(PROBE_STATES), actor(baseline_for("optimal", problem), problem)
+        observations = simulator.reset(np.random.default_rng(0))[0]
+        for _ in range(64):
+            observations = simulator.step(act(observations))[0]
+        return "visited", observations
+    return kind, (times / (times + 1)).astype(np.float32)
+
+
+def _rounded(values: Any) -> list[float]:
+    return [float(f"{value:.4g}") for value in values]

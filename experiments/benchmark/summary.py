@@ -1,0 +1,110 @@
+"""From runs to rows: one row a run, and the interquartile mean over seeds and tasks."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from timely_env.numerics.decay import Array
+from timely_env.tasks import TASKS
+
+RESAMPLES = 10_000
+Record = dict[str, Any]
+
+
+class Estimate(NamedTuple):
+    """A value and its 95% interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+class Entry(NamedTuple):
+    """One policy on one task, over its seeds. `names` has every baseline that is the same policy there."""
+
+    task: str
+    names: list[str]
+    records: list[Record]
+    score: Estimate | None
+
+    def mean(self, field: str) -> float:
+        """The mean over seeds of one field of the score."""
+        return float(np.mean([record["result"][field] for record in self.records]))
+
+    @property
+    def is_agent(self) -> bool:
+        """Whether the policy was learned."""
+        return self.records[0]["run"]["seed"] is not None
+
+
+def row(record: Record) -> dict[str, Any]:
+    """A run's outcome, without what differs from one machine or moment to the next."""
+    return (
+        {key: record["run"][key] for key in ("task", "policy", "seed")} | {"steps": record["steps"]} | record["result"]
+    )
+
+
+def entries(records: Sequence[Record]) -> dict[str, list[Entry]]:
+    """Each task's entries, in the order of the records."""
+    groups: dict[tuple[str, str], list[Record]] = {}
+    for record in records:
+        groups.setdefault((record["run"]["task"], record["run"]["policy"]), []).append(record)
+    found: dict[str, list[Entry]] = {}
+    for (task, policy), group in groups.items():
+        entry, others = Entry(task, [policy], group, iqm_interval([group])), found.setdefault(task, [])
+        twins = [other for other in others if not other.is_agent and other.records[0]["result"] == group[0]["result"]]
+        if twins and not entry.is_agent:
+            twins[0].names.append(policy)
+        else:
+            others.append(entry)
+    return found
+
+
+def tiers(by_task: dict[str, list[Entry]]) -> dict[str, list[str]]:
+    """The tasks of each tier. Tiers differ too much for one mean."""
+    found: dict[str, list[str]] = {}
+    for task in by_task:
+        found.setdefault(TASKS[task].tier if task in TASKS else "other", []).append(task)
+    return found
+
+
+def standings(by_task: dict[str, list[Entry]], tasks: list[str]) -> list[tuple[str, list[Entry], Estimate]]:
+    """Each policy that has a score on all the `tasks` that give one: its entries and overall mean, best first."""
+    scored = [[entry for entry in by_task[task] if entry.score] for task in tasks]
+    scored = [task_entries for task_entries in scored if task_entries]
+    table = []
+    for name in dict.fromkeys(name for task_entries in scored for entry in task_entries for name in entry.names):
+        own = [entry for task_entries in scored for entry in task_entries if name in entry.names]
+        overall = iqm_interval([entry.records for entry in own])
+        if overall and len(own) == len(scored):
+            table.append((name, own, overall))
+    return sorted(table, key=lambda line: -line[2].value)
+
+
+def interquartile_mean(scores: Array) -> Array:
+    """The mean along the last axis, without its lowest and highest quarter (rounded down)."""
+    cut = scores.shape[-1] // 4
+    return np.sort(scores, axis=-1)[..., cut : scores.shape[-1] - cut].mean(axis=-1)
+
+
+def iqm_interval(strata: Sequence[Sequence[Record]]) -> Estimate | None:
+    """The interquartile mean of the scores of some tasks' runs, with a stratified bootstrap interval.
+
+    Seeds are resampled within each task. A task's runs are scored on the same draws, which resampling cannot
+    see, so each resample also moves them together by their sampling error.
+    """
+    results = [[record["result"] for record in stratum] for stratum in strata]
+    if any(result["score"] is None for stratum in results for result in stratum):
+        return None
+    if len(results) == len(results[0]) == 1:
+        return Estimate(results[0][0]["score"], *results[0][0]["interval"])
+    rng, resampled = np.random.default_rng(0), []
+    for stratum in results:
+        scores = np.array([result["score"] for result in stratum])
+        errors = np.array([np.ptp(result["interval"]) / (2 * 1.96) for result in stratum])
+        picks = rng.integers(len(stratum), size=(RESAMPLES, len(stratum)))
+        resampled.append(scores[picks] + errors[picks] * rng.standard_normal((RESAMPLES, 1)))
+    low, high = np.quantile(interquartile_mean(np.hstack(resampled)), [0.025, 0.975])
+    everything = np.array([result["score"] for stratum in results for result in stratum])
+    return Estimate(float(interquartile_mean(everything)), float(low), float(high))

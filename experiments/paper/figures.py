@@ -1,0 +1,170 @@
+"""The paper's numerical figures, and one of the timeline. Each is a list of curves, drawn and listed alike."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from timely_env import System, constant_wait_performance, optimum, solve
+from timely_env.baselines import baseline, score
+from timely_env.experiments.output.formats import to_csv
+from timely_env.experiments.output.plotting import new_figure
+from timely_env.rendering.panels import COLOURS
+from timely_env.tasks import TASKS, task_like
+
+PAPER = TASKS["Timely/RenewalMAF-v0"].system
+ERASURES = [step / 100 for step in range(91)]
+COUNTS = list(range(1, 11))
+THETAS = [step / 100 for step in range(10, 101, 2)]
+BUDGETS = (0.5, 0.95, 1.5)
+ORDERS = {"MAF": True, "RR": False}
+SIMULATED_STEPS = 2**18
+
+
+class Curve(NamedTuple):
+    """A line, or simulated points where `intervals` is given. Curves of one `colour` belong together."""
+
+    panel: str
+    name: str
+    colour: int
+    x: Sequence[float]
+    y: Sequence[float]
+    style: str = "-"
+    intervals: Sequence[tuple[float, float]] = ()
+
+
+class Chart(NamedTuple):
+    """One figure. A panel's name is the label of its vertical axis."""
+
+    title: str
+    x_label: str
+    curves: Callable[[], Iterator[Curve]]
+
+
+def _symmetric(count: int, **fields: object) -> System:
+    return PAPER.replace(theta=[0.5] * count, sigma2=[1] * count, **fields)
+
+
+def _simulated(panel: str, name: str, colour: int, policy: str, points: dict[float, System]) -> Curve:
+    """Each point is on draws of its own, so that the points' errors are independent."""
+    task = "Timely/RenewalMAF-v0"
+    scores = [
+        score(baseline(policy, task, system=system), task, seed, steps=SIMULATED_STEPS, system=system)
+        for seed, system in enumerate(points.values())
+    ]
+    return Curve(panel, name, colour, list(points), [s.mse for s in scores], "o", [s.mse_interval for s in scores])
+
+
+def _against_erasure(feedback: bool) -> Iterator[Curve]:
+    for colour, budget in enumerate(BUDGETS):
+        systems = [PAPER.replace(feedback=feedback, max_rate=budget, erasure=erasure) for erasure in ERASURES]
+        thresholds = [solve(system).threshold for system in systems]
+        yield Curve("threshold", f"max_rate {budget}", colour, ERASURES, thresholds, "--" if budget > 1 else "-")
+        if budget == 0.95:
+            # Processes that gain nothing from a wait leave the budget alone to set the threshold.
+            forced = [solve(system.replace(theta=(1e3, 1e3))).threshold for system in systems]
+            yield Curve("threshold", f"least that meets {budget}", colour, ERASURES, forced, ":")
+
+
+def _threshold_comparison() -> Iterator[Curve]:
+    for colour, (order, feedback) in enumerate(ORDERS.items()):
+        thresholds = [solve(PAPER.replace(feedback=feedback, erasure=erasure)).threshold for erasure in ERASURES]
+        yield Curve("threshold", order, colour, ERASURES, thresholds)
+
+
+def _mse_comparison() -> Iterator[Curve]:
+    for panel, erasures, stride in (("sum MSE", ERASURES, 10), ("sum MSE, close up", ERASURES[:21], 4)):
+        for colour, (order, feedback) in enumerate(ORDERS.items()):
+            systems = {erasure: PAPER.replace(feedback=feedback, erasure=erasure) for erasure in erasures}
+            some = {erasure: systems[erasure] for erasure in erasures[::stride]}
+            yield Curve(panel, f"{order}, optimal", colour, erasures, [solve(s).mse for s in systems.values()])
+            yield _simulated(panel, f"{order}, optimal, simulated", colour, "threshold", some)
+            waitless = [constant_wait_performance(system, 0).mse for system in systems.values()]
+            yield Curve(panel, f"{order}, zero-wait", colour, erasures, waitless, ":")
+            yield _simulated(panel, f"{order}, zero-wait, simulated", colour, "zero-wait", some)._replace(style="x")
+
+
+def _against_count(feedback: bool) -> Iterator[Curve]:
+    for colour, budget in enumerate(BUDGETS):
+        thresholds = [solve(_symmetric(count, feedback=feedback, max_rate=budget)).threshold for count in COUNTS]
+        yield Curve("threshold", f"max_rate {budget}", colour, COUNTS, thresholds, ".-")
+
+
+def _against_count_by_erasure() -> Iterator[Curve]:
+    for colour, erasure in enumerate((0.0, 0.1, 0.3, 0.5, 0.7, 0.9)):
+        thresholds = [solve(_symmetric(count, feedback=False, erasure=erasure)).threshold for count in COUNTS]
+        yield Curve("threshold", f"erasure {erasure}", colour, COUNTS, thresholds, ".-")
+
+
+def _against_theta(feedback: bool) -> Iterator[Curve]:
+    for colour, budget in enumerate((0.5, 1.5)):
+        base, name = PAPER.replace(sigma2=(2, 1), feedback=feedback, max_rate=budget), f"max_rate {budget}"
+        systems = {theta: base.replace(theta=(0.5, theta)) for theta in THETAS}
+        solutions = [solve(system) for system in systems.values()]
+        yield Curve("threshold", name, colour, THETAS, [solution.threshold for solution in solutions])
+        yield Curve("sum MSE", name, colour, THETAS, [solution.mse for solution in solutions])
+        some = {theta: systems[theta] for theta in THETAS[::5]}
+        yield _simulated("sum MSE", f"{name}, simulated", colour, "threshold", some)
+
+
+def _timeline() -> Iterator[Curve]:
+    erasures = ERASURES[::10]
+    for order, feedback in ORDERS.items():
+        panel = f"{order}: sum MSE minus zero-wait's"
+        systems = [PAPER.replace(feedback=feedback, erasure=erasure) for erasure in erasures]
+        waitless = np.array([constant_wait_performance(system, 0).mse for system in systems])
+        best = np.array([optimum(system, "timeline").mse for system in systems]) - waitless
+        yield Curve(panel, "zero-wait", 7, erasures, [0.0] * len(erasures), ":")
+        yield Curve(
+            panel, "the theorem's value", 6, erasures, ([solve(s).mse for s in systems] - waitless).tolist(), "--"
+        )
+        yield Curve(panel, "optimum on the timeline", 0, erasures, best.tolist())
+        task = task_like(systems[0], "timeline")
+        scores = [
+            score(baseline("threshold", task, system=system), task, seed, steps=8 * SIMULATED_STEPS, system=system)
+            for seed, system in enumerate(systems)
+        ]
+        values = [float(low + s.regret) for low, s in zip(best, scores, strict=True)]
+        spans = [
+            (low + s.regret_interval[0], low + s.regret_interval[1])
+            for low, s in zip(best.tolist(), scores, strict=True)
+        ]
+        yield Curve(panel, "the theorem's policy on the timeline", 1, erasures, values, "o-", spans)
+
+
+def _for_each_order(name: str, x_label: str, curves: Callable[[bool], Iterator[Curve]]) -> dict[str, Chart]:
+    return {
+        f"{name}-maf": Chart("With feedback (MAF)", x_label, lambda: curves(True)),
+        f"{name}-rr": Chart("Without feedback (RR)", x_label, lambda: curves(False)),
+    }
+
+
+CHARTS = {
+    **_for_each_order("threshold-vs-erasure", "erasure", _against_erasure),
+    "threshold-comparison": Chart("With and without feedback", "erasure", _threshold_comparison),
+    "mse-comparison": Chart("Optimal waiting and zero-wait", "erasure", _mse_comparison),
+    **_for_each_order("threshold-vs-processes", "processes", _against_count),
+    "threshold-vs-processes-rr-by-erasure": Chart("Without feedback (RR)", "processes", _against_count_by_erasure),
+    **_for_each_order("threshold-vs-theta", "theta of process 2", _against_theta),
+    "timeline-vs-erasure": Chart("The theorems on the real timeline", "erasure", _timeline),
+}
+
+
+def draw(chart: Chart) -> tuple[Figure, str]:
+    """The figure, and its numbers as CSV."""
+    curves = list(chart.curves())
+    labels = list(dict.fromkeys(curve.panel for curve in curves))
+    figure, panels = new_figure(1, len(labels), (5.0, 3.7))
+    rows = []
+    for curve in curves:
+        panel, look = panels[labels.index(curve.panel)], {"color": COLOURS[curve.colour], "label": curve.name}
+        bars = np.abs(np.transpose(curve.intervals) - curve.y) if curve.intervals else None
+        panel.errorbar(curve.x, curve.y, bars, fmt=curve.style, markersize=4, capsize=2, **look)  # type: ignore[arg-type]
+        intervals = curve.intervals or [(None, None)] * len(curve.x)  # type: ignore[list-item]
+        rows += [[curve.panel, curve.name, x, y, *span] for x, y, span in zip(curve.x, curve.y, intervals, strict=True)]
+    for panel, label in zip(panels, labels, strict=True):
+        panel.set(xlabel=chart.x_label, ylabel=label)
+    panels[-1].legend(fontsize=8)  # it has every curve
+    figure.suptitle(chart.title)
+    return figure, to_csv(["quantity", "curve", chart.x_label, "value", "low", "high"], rows)

@@ -1,0 +1,32 @@
+"""The picture of the start of a simulated run."""
+
+from matplotlib.figure import Figure
+
+from timely_env.experiments.output.plotting import new_figure
+from timely_env.experiments.simulation.signals import Simulation
+from timely_env.rendering.panels import COLOURS, draw_ages, draw_link, link_keys
+
+MOST_SIGNALS = 4
+#: The plot spans about this many samples of each process.
+SAMPLES_SHOWN = 16
+
+
+def plot_simulation(run: Simulation, title: str) -> Figure:
+    """Signals and estimates, then ages and waits, then deliveries and erasures, on one clock."""
+    processes = len(run.signals)
+    shown = min(processes, MOST_SIGNALS)
+    end = min(SAMPLES_SHOWN * processes / run.rate, run.times[-1] + run.times[0])
+    steps, early = [step for step in run._steps if step.start < end], run.times <= end
+    figure, panels = new_figure(shown + 2, 1, (9.5, 1.7))
+    for process, panel in enumerate(panels[:shown]):
+        panel.plot(run.times[early], run.signals[process, early], color="#888888", linewidth=0.8, label="signal")
+        panel.plot(run.times[early], run.estimates[process, early], color=COLOURS[process], label="estimate")
+        panel.set_ylabel(f"process {process + 1}")
+        panel.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=8, frameon=False)
+    draw_ages(panels[-2], steps, processes)
+    draw_link(panels[-1], steps, processes)
+    panels[-1].legend(handles=link_keys(), loc="upper left", bbox_to_anchor=(1, 1), fontsize=8, frameon=False)
+    for panel in panels:
+        panel.set_xlim(0, end)
+    panels[0].set_title(title, parse_math=False)
+    return figure

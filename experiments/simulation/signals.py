@@ -1,0 +1,159 @@
+"""One run in full: every sample, the signals themselves, and the receiver's estimates."""
+
+import functools
+import itertools
+from collections import deque
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from timely_env import checks
+from timely_env.baselines.acting import actor
+from timely_env.dynamics.base import INFO_KEYS, samples_per_step
+from timely_env.dynamics.draws import draw_block
+from timely_env.dynamics.events import Recorder, Step, Turn, age_path
+from timely_env.model.service_laws import Law, Shape
+from timely_env.numerics.decay import Array, staleness
+from timely_env.numerics.elementary import add_runs
+from timely_env.problem import Problem, pose
+from timely_env.theory.simulated.rollout import ratio, standard_error
+
+#: Steps times the processes or the samples in a step, whichever is more.
+MAX_WORK = 2_000_000
+DEFAULT_STEPS = 10_000
+POINTS_PER_STEP, MOST_POINTS, BATCHES = 32, 4_000_000, 32
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """The outcome of `simulate`. The intervals are 95%, from the means of 32 stretches of the run.
+
+    Attributes:
+        events: One row a sample, in order: `process` (from 1), `sampled_at`, `finished_at` and `erased`.
+        times: An even grid over the run, shape (n,).
+        signals: The processes on that grid, shape (K, n).
+        estimates: The receiver's estimates of them.
+        ages: The ages of the samples that those rest on.
+        mse: The sum MSE that the ages imply, which is what the tasks report.
+        squared_error: The mean of the summed squared errors of `estimates`.
+        squared_error_interval: Of `squared_error`.
+        mean_age: The mean age of information, over time and over processes.
+        mean_age_interval: Of `mean_age`.
+        rate: Samples per unit time.
+    """
+
+    events: pd.DataFrame = field(repr=False)
+    times: Array = field(repr=False)
+    signals: Array = field(repr=False)
+    estimates: Array = field(repr=False)
+    ages: Array = field(repr=False)
+    mse: float
+    squared_error: float
+    squared_error_interval: tuple[float, float]
+    mean_age: float
+    mean_age_interval: tuple[float, float]
+    rate: float
+    _steps: list[Step] = field(repr=False)
+
+
+def simulate(policy: Any, task: str, steps: int | None = None, seed: int = 0, **keywords: Any) -> Simulation:
+    """Play `policy` on `task`, and draw the processes along the run by their exact transition law.
+
+    `steps` is 10,000 by default. The keywords are those of `gym.make`.
+    """
+    problem = pose(task, keywords)
+    system = problem.system
+    most = max(int(MAX_WORK / max(system.processes, samples_per_step(system, problem.dynamics))), 1)
+    steps = checks.whole("steps", min(DEFAULT_STEPS, most) if steps is None else steps, 1, most)
+    if samples_per_step(system, problem.dynamics) > MAX_WORK:
+        raise ValueError(f"erasure is so near 1 that a step has over {MAX_WORK:,} samples to log. Lower it.")
+    link_rng, signal_rng = np.random.default_rng(checks.whole("seed", seed, 0)).spawn(2)
+    run, totals = _play(policy, problem, steps, link_rng)
+    if totals["duration"] == 0:
+        raise ValueError(f"no time passed in {steps} steps. Ask for more steps.")
+
+    points = BATCHES * max(min(POINTS_PER_STEP * steps, MOST_POINTS // system.processes) // BATCHES, 1)
+    times = (np.arange(points) + 0.5) * totals["duration"] / points
+    tracks = [
+        _track(age_path(run, process), times, theta, variance, signal_rng)
+        for process, (theta, variance) in enumerate(zip(system.theta, system.variances, strict=True))
+    ]
+    signals, estimates, ages = (np.array(part) for part in zip(*tracks, strict=True))
+    rows = [(t.process + 1, t.sampled_at, t.finished_at, t.erased) for step in run for t in step.turns]
+    return Simulation(
+        pd.DataFrame(rows, columns=["process", "sampled_at", "finished_at", "erased"]),
+        times,
+        signals,
+        estimates,
+        ages,
+        totals["error"] / totals["duration"],
+        *_mean_of(np.square(signals - estimates).sum(axis=0)),
+        *_mean_of(ages.mean(axis=0)),
+        totals["samples"] / totals["duration"],
+        run,
+    )
+
+
+class _Itemised(Law):
+    """A law that keeps the service times that it adds up, so that each retry can be logged."""
+
+    def __init__(self, law: Law) -> None:
+        self._law, self.mean = law, law.mean
+        self.items: deque[float] = deque()
+
+    def exceeded(self, chance: Array) -> Array:
+        return self._law.exceeded(chance)
+
+    def draw(self, rng: np.random.Generator, shape: Shape) -> Array:
+        return self._law.draw(rng, shape)
+
+    def total(self, rng: np.random.Generator, counts: Array) -> Array:
+        draws = self._law.draw(rng, (int(counts.sum()),))
+        self.items.extend(draws.tolist())
+        return add_runs(np.concatenate([[0.0], draws]), counts)
+
+
+def _play(policy: Any, problem: Problem, steps: int, rng: np.random.Generator) -> tuple[list[Step], dict[str, float]]:
+    """The steps, with a turn for each sample, and the sums of their infos."""
+    simulator, act, law = problem.simulator(1), actor(policy, problem), _Itemised(problem.system._law)
+    observations, sums = simulator.reset(rng)
+    if problem.dynamics == "timeline":
+        simulator.source = functools.partial(draw_block, law=law)
+        simulator.block_steps = min(simulator.block_steps, steps)
+    recorder, run = Recorder(simulator), []
+    for _ in range(steps):
+        observations, out = simulator.step(act(observations))
+        sums += out
+        step = recorder.record(out)
+        turns: list[Turn] = []
+        for turn in step.turns:
+            ends = [*itertools.accumulate((law.items.popleft() for _ in range(turn.retries)), initial=turn.start)]
+            ends[-1] = turn.sampled_at
+            turns += [Turn(turn.process, start, 0, start, end, True) for start, end in itertools.pairwise(ends)]
+            turns.append(turn._replace(start=turn.sampled_at, retries=0))
+        run.append(step._replace(turns=turns))
+    return run, dict(zip(INFO_KEYS, sums[:, 0].tolist(), strict=False))
+
+
+def _track(
+    path: tuple[Array, Array], times: Array, theta: float, variance: float, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """One process, its estimate and its age at `times`, given the corners of its saw-tooth of ages."""
+    received, sampled = path[0][::2], (path[0] - path[1])[::2]
+    moments, places = np.unique(np.concatenate([times, sampled]), return_inverse=True)
+    gaps = np.diff(moments, prepend=-np.inf)
+    shocks = np.sqrt(variance * staleness(2 * theta * gaps)) * rng.standard_normal(moments.size)
+    moves = zip(np.exp(-theta * gaps).tolist(), shocks.tolist(), strict=True)
+    values = np.array([*itertools.accumulate(moves, lambda x, move: move[0] * x + move[1], initial=0.0)])[1 + places]
+    latest = np.searchsorted(received, times, side="right") - 1
+    ages = times - sampled[latest]
+    return values[: times.size], values[times.size + latest] * np.exp(-theta * ages), ages
+
+
+def _mean_of(series: Array) -> tuple[float, tuple[float, float]]:
+    mean, shares = ratio(series.reshape(BATCHES, -1).mean(axis=1), np.ones(BATCHES))
+    half = float(stdtrit(BATCHES - 1, 0.975)) * standard_error(shares)
+    return mean, (mean - half, mean + half)

@@ -1,0 +1,102 @@
+"""How cost grows with size, erasure and time, and what the simulator costs beside training."""
+
+import functools
+import statistics
+import subprocess
+import sys
+import time
+import tracemalloc
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+from unittest import mock
+
+import numpy as np
+
+from timely_env.agents import train
+from timely_env.experiments.speed.steps import interleave, median_ratio, stepper
+from timely_env.tasks import TASKS
+from timely_env.theory.renewal.theorems import solve
+from timely_env.vector_env import TimelyVectorEnv
+
+TASK = "Timely/TimelineMAF-v0"
+#: Processes and environments. The first is the one that the others are compared with.
+SIZES = ((2, 4096), (2, 65_536), (30, 4096), (1000, 256), (1000, 4096), (1000, 65_536))
+ERASURES = (0.3, 0.9, 0.99, 0.999999)
+LONG_RUN = 10**8
+_IMPORT = "import time, gymnasium; t = time.perf_counter(); import timely_env; print(time.perf_counter() - t)"
+
+
+class Finding(NamedTuple):
+    """One measured figure."""
+
+    what: str
+    value: float
+    unit: str
+
+
+def measure(rounds: int) -> Iterator[Finding]:
+    """Every figure in turn. The largest batch needs about 8 GB."""
+    yield from _sizes(rounds)
+    yield from _erasures(rounds)
+    yield _long_run()
+    imports = [float(subprocess.check_output([sys.executable, "-c", _IMPORT])) for _ in range(rounds)]
+    yield Finding("import timely_env, after gymnasium", statistics.median(imports), "s")
+    solves = interleave({0: lambda: solve.__wrapped__(TASKS["Timely/RenewalMAFBudget-v0"].system)}, 10 * rounds)
+    yield Finding("solve at K = 2", 1000 * statistics.median(solves[0]), "ms")
+    yield _share_of_training()
+
+
+def _sizes(rounds: int) -> Iterator[Finding]:
+    first: Any = None
+    for processes, envs in SIZES:
+        fields = {"theta": np.linspace(0.1, 0.5, processes) * 2 / processes, "sigma2": [1] * processes}
+        stepper(TASK, 2, **fields)  # solves the task, which is not what is being measured
+        tracemalloc.start()
+        run = stepper(TASK, envs, **fields)
+        memory = tracemalloc.get_traced_memory()[1] / (processes * envs)
+        tracemalloc.stop()
+        steps = max(2**21 // (processes * envs), 1)
+        job, work = functools.partial(run, steps), steps * processes * envs
+        first = first or (job, work, memory)
+        seconds, size = (interleave({"this": job, "first": first[0]}, rounds), f"K = {processes:,} with {envs:,} envs")
+        if job is not first[0]:
+            unit = f"x that of K = {SIZES[0][0]} with {SIZES[0][1]:,}"
+            yield Finding(f"time per process and step, {size}", median_ratio(*seconds.values()) * first[1] / work, unit)
+            yield Finding(f"peak memory per process and env, {size}", memory / first[2], unit)
+
+
+def _erasures(rounds: int) -> Iterator[Finding]:
+    for task in ("Timely/RenewalMAF-v0", TASK):
+        jobs = {erasure: functools.partial(stepper(task, 256, erasure=erasure), 1028) for erasure in ERASURES}
+        seconds = interleave(dict(jobs), rounds)
+        for erasure in ERASURES[1:]:
+            ratio = median_ratio(seconds[erasure], seconds[ERASURES[0]])
+            yield Finding(f"time per step, {task} at erasure {erasure}", ratio, f"x that at {ERASURES[0]}")
+
+
+def _long_run() -> Finding:
+    envs = 4096
+    tracemalloc.start()
+    run = stepper(TASK, envs)
+    run(LONG_RUN // 100 // envs + 257)
+    early = tracemalloc.get_traced_memory()[1]
+    run(LONG_RUN // envs)
+    late = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return Finding(f"peak memory over {LONG_RUN:,} steps", late / early, "x that over the first 2%")
+
+
+def _share_of_training() -> Finding:
+    inside, step = 0.0, TimelyVectorEnv.step
+
+    def timed(env: TimelyVectorEnv, actions: Any) -> Any:
+        nonlocal inside
+        start = time.perf_counter()
+        outcome = step(env, actions)
+        inside += time.perf_counter() - start
+        return outcome
+
+    train(TASK, steps=1024)  # loads torch
+    with mock.patch.object(TimelyVectorEnv, "step", timed):
+        whole = interleave({0: lambda: train(TASK)}, 1)[0][0]
+    return Finding("the simulator's share of PPO's training time", 100 * inside / whole, "%")

@@ -1,0 +1,1 @@
+"""How a system runs. Nothing here reads the theory."""

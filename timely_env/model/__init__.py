@@ -1,0 +1,1 @@
+"""What is sampled, and over what: `System`, its service laws and its file."""

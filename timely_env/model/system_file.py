@@ -1,0 +1,63 @@
+"""A system as a TOML file."""
+
+import json
+import re
+import textwrap
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from timely_env import checks
+from timely_env.files import PathLike, check_version, decode, read_small, refuse_existing, write_whole
+from timely_env.model.system import FIELDS, System
+
+FORMAT = 1
+MAX_BYTES = 8 * 2**20
+#: What word processors put in place of quotes, spaces and hyphens.
+_TYPOGRAPHY = str.maketrans({"\u201c": '"', "\u201d": '"', "\u2018": "'", "\u2019": "'", "\xa0": " ", "\u2212": "-"})
+
+
+def load_system(path: PathLike) -> System:
+    """Read a system file. Its keys are `format` and the fields of `System`, in any letter case."""
+    path = Path(path)
+    text = decode(path, read_small(path, MAX_BYTES))[0].translate(_TYPOGRAPHY)
+    try:
+        fields = tomllib.loads(re.sub(r"(?i)(=\s*)(true|false)\b", lambda found: found[0].lower(), text))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ValueError(f"{path} is not valid TOML: {error}. Write lines such as erasure = 0.3.") from None
+    fields = _lowered(path, fields)
+    check_version(path, fields.pop("format", None), FORMAT)
+    try:
+        checks.known_keywords("key", fields, FIELDS)
+        for name in ("theta", "sigma2"):
+            if name not in fields:
+                raise ValueError(f"{name} is missing. Add a line such as {name} = [0.5], above any [service].")
+        return System(**fields)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def save_system(system: System, path: PathLike, *, comments: Sequence[str] = (), overwrite: bool = False) -> None:
+    """Write a system file, with `comments` at its head."""
+    if not overwrite:
+        refuse_existing(Path(path))
+    fields = system.to_dict() | {"service": None}
+    lines = ["# " + "".join(c if c.isprintable() else " " for c in comment) for comment in comments]
+    lines += [_line(key, value) for key, value in {"format": FORMAT, **fields}.items() if value is not None]
+    lines += ["", "[service]", *(_line(key, value) for key, value in system.service.items())]
+    write_whole(Path(path), "\n".join(lines) + "\n")
+
+
+def _line(key: str, value: Any) -> str:
+    """JSON spells numbers, booleans, plain names and lists of them just as TOML does."""
+    return textwrap.fill(f"{key} = {json.dumps(value)}", 100, subsequent_indent="    ", break_on_hyphens=False)
+
+
+def _lowered(path: Path, table: dict[str, Any], depth: int = 0) -> dict[str, Any]:
+    lowered = {}
+    for key, value in table.items():
+        if key.strip().lower() in lowered:
+            raise ValueError(f"{path} gives {key} twice. Keep one.")
+        lowered[key.strip().lower()] = _lowered(path, value, 1) if isinstance(value, dict) and not depth else value
+    return lowered

@@ -1,0 +1,47 @@
+"""Steps as plots: the processes' ages, and what the link did."""
+
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
+
+from timely_env.dynamics.events import Step, age_path
+
+#: Okabe and Ito's colours, which stay apart for colour-blind readers.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F7F7F", "#000000")
+#: Only the first processes are drawn, as no more can be told apart.
+MOST_DRAWN = len(COLOURS)
+_WAIT = "#d9d9d9"
+
+
+def draw_ages(panel: Axes, steps: list[Step], processes: int) -> None:
+    """Each process's age, with the waits shaded."""
+    for process in range(min(processes, MOST_DRAWN) if steps else 0):
+        panel.plot(*age_path(steps, process), color=COLOURS[process], linewidth=1.3)
+    waits = [(step.start, step.wait) for step in steps if step.wait > 0]
+    panel.broken_barh(waits, (0, 1), transform=panel.get_xaxis_transform(), color=_WAIT, linewidth=0, zorder=0)
+    panel.set_ylabel("age")
+    panel.set_ylim(bottom=0)
+
+
+def draw_link(panel: Axes, steps: list[Step], processes: int) -> None:
+    """A lane for each process, with a bar for each sample: solid if it arrived, hatched if erased."""
+    lanes = min(processes, MOST_DRAWN)
+    for process in range(lanes):
+        turns = [turn for step in steps for turn in step.turns if turn.process == process]
+        last = [((turn.sampled_at, turn.finished_at - turn.sampled_at), turn.erased) for turn in turns]
+        retried = [(turn.start, turn.sampled_at - turn.start) for turn in turns if turn.retries]
+        lane, colour = (process + 0.6, 0.8), COLOURS[process]
+        panel.broken_barh(
+            [bar for bar, erased in last if not erased], lane, color=colour, edgecolor="white", linewidth=0.5
+        )
+        lost = retried + [bar for bar, erased in last if erased]
+        panel.broken_barh(lost, lane, facecolor="white", edgecolor=colour, hatch="////", linewidth=0.6)
+    panel.set(ylim=(lanes + 0.5, 0.5), yticks=range(1, lanes + 1), ylabel="process", xlabel="time")
+
+
+def link_keys() -> list[Patch]:
+    """Legend entries for the two plots."""
+    return [
+        Patch(color=_WAIT, label="wait"),
+        Patch(color="#555555", label="delivered"),
+        Patch(facecolor="white", edgecolor="#555555", hatch="////", label="erased"),
+    ]

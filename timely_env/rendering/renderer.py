@@ -1,0 +1,123 @@
+"""The `rgb_array`, `human` and `ansi` views of a running environment. Loaded only when one is asked for."""
+
+from collections import deque
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+from numpy.typing import NDArray
+
+from timely_env.dynamics.events import Recorder, Step
+from timely_env.numerics.decay import Array, staleness
+
+if TYPE_CHECKING:
+    from timely_env.dynamics.simulator import Simulator
+
+#: The picture spans this many mean cycles of the floor policy.
+CYCLES_SHOWN = 10
+MOST_STEPS, MOST_LINES, BAR_WIDTH = 1000, 16, 30
+
+
+class Renderer:
+    """Keeps the latest steps of the first environment, and shows them."""
+
+    def __init__(self, mode: str, fps: int) -> None:
+        self._mode, self._fps = mode, fps
+        self._steps: deque[Step] = deque(maxlen=MOST_STEPS)
+        self._recorder: Recorder | None = None
+        self._figure: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_figure": None}  # a copy opens its own
+
+    def restart(self, simulator: "Simulator") -> None:
+        """Begin an episode."""
+        self._recorder = Recorder(simulator)
+        self._steps.clear()
+        if self._mode == "human":
+            self.render()
+
+    def record(self, out: Array) -> None:
+        """Take in a step."""
+        self._steps.append(self._started().record(out))
+        if self._mode == "human":
+            self.render()
+
+    def render(self) -> str | NDArray[np.uint8] | None:
+        """Text, a picture, or nothing once a window has been brought up to date."""
+        if self._mode == "ansi":
+            return self._text(self._started())
+        canvas = self._draw(self._started()).canvas
+        if self._mode == "rgb_array":
+            canvas.draw()
+            return np.array(canvas.buffer_rgba())[..., :3].copy()
+        canvas.draw_idle()
+        if canvas.required_interactive_framework:  # without a display there is no window to pace
+            canvas.manager.show()
+            canvas.start_event_loop(1 / self._fps)
+        return None
+
+    def close(self) -> None:
+        """Close the window, if there is one."""
+        if self._figure is not None and self._mode == "human":
+            from matplotlib import pyplot
+
+            pyplot.close(self._figure)
+        self._figure = None
+
+    def _started(self) -> Recorder:
+        if self._recorder is None:
+            raise ResetNeeded("Call reset() before render().")
+        return self._recorder
+
+    def _text(self, recorder: Recorder) -> str:
+        system = recorder.simulator.system
+        stale = staleness(system.decay_rates * recorder.ages)
+        lines = [self._headline(recorder)]
+        lost = {turn.process: turn.retries + turn.erased for turn in self._steps[-1].turns} if self._steps else {}
+        for process in range(min(system.processes, MOST_LINES)):
+            bar = "#" * round(BAR_WIDTH * stale[process])
+            note = f"  {lost[process]} erased" if lost.get(process) else ""
+            lines.append(f"process {process + 1:<3} age {recorder.ages[process]:<9.3g} MSE |{bar:<{BAR_WIDTH}}|{note}")
+        if system.processes > MOST_LINES:
+            lines.append(f"and {system.processes - MOST_LINES} more")
+        return "\n".join(lines) + "\n"
+
+    def _headline(self, recorder: Recorder) -> str:
+        system = recorder.simulator.system
+        mse = system.variances @ staleness(system.decay_rates * recorder.ages)
+        return (
+            f"time {recorder.now:.4g}   last wait {self._steps[-1].wait if self._steps else 0:.3g}   sum MSE {mse:.3g}"
+        )
+
+    def _draw(self, recorder: Recorder) -> Any:
+        from timely_env.rendering import panels as drawing  # loads Matplotlib
+
+        system, figure = recorder.simulator.system, self._figure or self._open()
+        span = CYCLES_SHOWN * (system.mean_busy + system.floor_wait)
+        left = max(recorder.now - span, 0.0)
+        steps = [step for step in self._steps if step.start + step.duration >= left]
+        for panel, draw in zip(figure.axes, (drawing.draw_ages, drawing.draw_link), strict=True):
+            panel.clear()
+            draw(panel, steps, system.processes)
+            panel.set_xlim(left, left + span)
+        ages = figure.axes[0]
+        ages.set_ylim(top=max(ages.get_ylim()[1], 0.4 * span))
+        ages.set_title(self._headline(recorder), loc="left", fontsize=10)
+        ages.tick_params(labelbottom=False)
+        ages.legend(handles=drawing.link_keys(), loc="upper left", ncols=3, fontsize=8, frameon=False)
+        return figure
+
+    def _open(self) -> Any:
+        if self._mode == "human":
+            from matplotlib import pyplot
+
+            self._figure = pyplot.figure(figsize=(6.4, 3.6), dpi=100)
+        else:
+            from matplotlib.backends.backend_agg import FigureCanvasAgg
+            from matplotlib.figure import Figure
+
+            self._figure = FigureCanvasAgg(Figure(figsize=(6.4, 3.6), dpi=100)).figure
+        layout = {"left": 0.09, "right": 0.98, "bottom": 0.13, "top": 0.92, "hspace": 0.08}
+        self._figure.subplots(2, 1, height_ratios=(2.2, 1), gridspec_kw=layout)
+        return self._figure

@@ -1,0 +1,53 @@
+"""A grid over the processes' ages, on which value iteration keeps its tables."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from timely_env.model.system import System
+from timely_env.numerics.decay import Array, staleness
+
+
+class Grid:
+    """`points` ages a process, dense around its usual age, and ending at one that is wholly stale.
+
+    Between nodes a table is linear in each staleness. That is exact for a rule that ignores the ages.
+    """
+
+    def __init__(self, system: System, points: int) -> None:
+        self.points, self.rates = points, system.decay_rates[:, None]
+        usual = (system.mean_busy + system.floor_wait) / (1 - system._miss)
+        self._scales = np.minimum(0.6 * usual, 3 / self.rates)
+        shares = np.arange(points - 1) / (points - 1)
+        self._axes = np.hstack([self._scales * shares / (1 - shares), 1e3 * points / self.rates])
+        self._widths = staleness(self.rates * np.diff(self._axes))
+        #: The ages at every node, shape (K, points ** K).
+        self.ages: Array = np.stack(np.meshgrid(*self._axes, indexing="ij")).reshape(system.processes, -1)
+
+    def corners(self, ages: Array) -> tuple[NDArray[np.intp], Array]:
+        """The nodes around each column of `ages`, and their weights, both of shape (2 ** K, n)."""
+        cells = np.minimum((ages / (ages + self._scales) * (self.points - 1)).astype(np.intp), self.points - 2)
+        nodes, weights = np.zeros((1, ages.shape[1]), np.intp), np.ones((1, ages.shape[1]))
+        for k, cell in enumerate(cells):
+            up = staleness(self.rates[k] * (ages[k] - self._axes[k].take(cell))) / self._widths[k].take(cell)
+            nodes = nodes * self.points + cell
+            nodes, weights = np.vstack([nodes, nodes + 1]), np.vstack([weights * (1 - up), weights * up])
+        return nodes, weights
+
+    def read(self, table: Array, ages: Array) -> Array:
+        """A table's value at each column of `ages`."""
+        nodes, weights = self.corners(ages)
+        return (table.take(nodes) * weights).sum(axis=0)
+
+    def reader(self, ages: Array, chances: Array | None = None) -> Any:
+        """`read` as a sparse matrix. With `chances`, each row is a mean over that many columns in turn."""
+        from scipy.sparse import csr_array  # slow to import
+
+        nodes, weights = self.corners(ages)
+        chances = np.ones(1) if chances is None else chances
+        width = len(nodes) * len(chances)
+        entries = (weights.T.reshape(-1, len(chances), len(nodes)) * chances[:, None]).ravel()
+        starts = np.arange(0, entries.size + 1, width, dtype=np.int32)
+        shape = (len(starts) - 1, self.ages.shape[1])
+        return csr_array((entries, nodes.T.astype(np.int32).ravel(), starts), shape=shape)

@@ -1,0 +1,1 @@
+"""Which process to sample."""

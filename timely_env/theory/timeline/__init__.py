@@ -1,0 +1,1 @@
+"""When to start a cycle on the real timeline."""

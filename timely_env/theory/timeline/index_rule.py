@@ -1,0 +1,114 @@
+"""The index rule on the timeline: wait until the sum MSE expected at the next deliveries reaches a level.
+
+With feedback the next state does not depend on the wait, so the rule is optimal. Without, it is a heuristic.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from timely_env.model.system import System
+from timely_env.numerics.decay import Array, ramp, staleness
+from timely_env.theory.levels import Outcome, settle
+from timely_env.theory.renewal.busy import turn_span
+from timely_env.theory.renewal.lattice import busy_time
+from timely_env.theory.renewal.theorems import constant_wait_performance
+from timely_env.theory.rules import Decision, Plan, Rule
+from timely_env.theory.simulated.trials import Trials
+
+#: The quadrature takes up to this many start-of-cycle states, and fewer for many processes.
+POINTS = 2**15
+#: One for each dimension of the lattice. Further dimensions are a Latin hypercube.
+_PRIMES = (2, 3, 5, 7, 11, 13, 17)
+
+
+@dataclass(frozen=True, eq=False)
+class IndexRule(Rule):
+    """The least w >= 0 with `sum(shares * exp(-lead - rates * (age + w))) <= exp(-depth)`.
+
+    `shares` are of the total variance, and `exp(-lead)` is the mean decay until each next delivery.
+    The arrays are columns, with one row a process.
+    """
+
+    rates: Array
+    shares: Array
+    lead: Array
+    depth: float
+
+    def decide(self, busy: Array, ages: Array, memory: Any = None) -> Decision:
+        logs = np.log(self.shares) - self.lead - self.rates * ages + self.depth
+        waits, todo = np.zeros(ages.shape[1]), np.arange(ages.shape[1])
+        # The log of the sum is convex in the wait, so Newton's method climbs to the root from below.
+        for _ in range(100):
+            top = logs.max(axis=0)
+            terms = np.exp(logs - top)
+            total = terms.sum(axis=0)
+            step = np.maximum(top + np.log(total), 0.0) * total / (self.rates * terms).sum(axis=0)
+            waits[todo] += step
+            moving = np.flatnonzero(step > 1e-4 * waits[todo])
+            if moving.size == 0:
+                break
+            todo, logs = todo[moving], logs.take(moving, axis=1) - self.rates * step[moving]
+        return Decision(waits)
+
+
+def index_rule(system: System, depth: float) -> IndexRule:
+    """The rule for one level. Without feedback, it takes the floor's wait for the cycles to come."""
+    rates, turn = system.decay_rates, turn_span(system)
+    lead = np.arange(1, system.processes + 1) * turn.log_decay
+    cycle = turn.repeated(system.processes).after(system.floor_wait, rates)
+    lead += np.log1p(system._miss / (1 - system._miss) * cycle.stale)
+    return IndexRule(rates[:, None], (system.variances / system.variances.sum())[:, None], lead[:, None], depth)
+
+
+def exact_plan(system: System) -> Plan:
+    """The optimum where every cycle refreshes every process, by quadrature over the ages at its start."""
+    ages, floor_wait = _start_ages(system), system.floor_wait
+    shape = index_rule(system, 0.0)
+    stale, variances = staleness(shape.lead + shape.rates * ages), system.variances[:, None]
+    steady, growing = (variances * stale).sum(axis=0), variances * (1 - stale) / shape.rates
+
+    def added_error(waits: Array | float) -> float:
+        return float(np.mean(waits * steady + (growing * ramp(shape.rates * waits)).sum(axis=0)))
+
+    # The floor's error is known exactly, so only the difference from it is left to the quadrature.
+    floor_error = constant_wait_performance(system, floor_wait).mse * (system.mean_busy + floor_wait)
+    zero_wait_error = floor_error - added_error(floor_wait)
+
+    def play(depth: float) -> Outcome:
+        waits = index_rule(system, depth).decide(np.empty(0), ages).wait
+        wait = float(waits.mean())
+        return Outcome((zero_wait_error + added_error(waits)) / (system.mean_busy + wait), wait)
+
+    return _plan(system, *settle(system, play, 1e-6), exact=True)
+
+
+def simulated_plan(system: System) -> Plan:
+    """The best level without feedback, by simulation."""
+    trials = Trials(system, "timeline", work=2**19)
+    depth, _, price = settle(system, lambda depth: trials.play(index_rule(system, depth)), 1e-3)
+    mse = Trials(system, "timeline", work=2**22, seed=1).penalised(index_rule(system, depth), price)
+    return _plan(system, depth, mse, price, exact=False)
+
+
+def _plan(system: System, depth: float, mse: float, price: float, *, exact: bool) -> Plan:
+    rule = index_rule(system, depth)
+    longest = rule.decide(np.empty(0), np.zeros((system.processes, 1))).wait[0]
+    return Plan(rule, mse, price, float(longest), exact)
+
+
+def _start_ages(system: System) -> Array:
+    """Evenly spread points of the law of the ages at a cycle's start: own service, then the later turns."""
+    processes, retry = system.processes, system._retry
+    count = min(max(2**20 // processes, 2**10), POINTS)
+    steps, rng = np.arange(count) + 0.5, np.random.default_rng(0)
+    lattice = [steps / count, *(steps * np.sqrt(prime) % 1 for prime in _PRIMES)]
+    columns = (lattice.pop(0) if lattice else rng.permutation(steps) / count for _ in range(2 * processes))
+    busy, ages, later = busy_time(system), np.empty((processes, count)), np.zeros(count)
+    for process in reversed(range(processes)):
+        ages[process] = later = later + system._law.exceeded(next(columns))
+        if retry and process:  # after an erasure, the time lost has the law of a whole turn
+            chance = next(columns) / retry
+            later = later + np.where(chance < 1, busy.turn_exceeded(np.minimum(chance, 1.0)), 0.0)
+    return ages
