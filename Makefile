@@ -14,12 +14,13 @@ test: $(VENV)/.installed-dev
 test-ecosystem: $(VENV)/.installed-ecosystem
 	$(BIN)/pytest -n auto -m ecosystem $(ARGS)
 
-# mypy cannot follow the package-dir mapping, so it reads a tree of links that has the installed shape.
+# mypy and import-linter cannot follow the package-dir mapping, so they read a copy that has the installed shape.
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	rm -rf build/typed && mkdir -p build/typed/timely_env
-	ln -s "$(CURDIR)"/timely_env/* "$(CURDIR)"/baselines "$(CURDIR)"/agents "$(CURDIR)"/experiments build/typed/timely_env
+	rm -rf build/typed && mkdir -p build/typed
+	cp -R timely_env build/typed && cp -R baselines agents experiments build/typed/timely_env
+	cd build/typed && $(abspath $(BIN))/lint-imports --config ../../pyproject.toml --no-cache --no-logo
 	MYPYPATH=build/typed $(BIN)/mypy build/typed/timely_env tools examples
 
 # The standard protocol, and from it the shipped policies and the docs' leaderboard.

@@ -11,7 +11,7 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from timely_env.agents.networks import Floats, Function, from_parts
-from timely_env.dynamics.base import as_observations
+from timely_env.dynamics.batches import as_observations
 from timely_env.files import PathLike, check_version, read_small, refuse_existing, write_whole
 from timely_env.tasks import short_name, task_id
 
@@ -48,9 +48,10 @@ class Policy:
         """Write the policy to `path`, which by custom ends in `.npz`."""
         if not overwrite:
             refuse_existing(Path(path))
-        write_whole(Path(path), self._to_bytes())
+        write_whole(Path(path), self.to_bytes())
 
-    def _to_bytes(self) -> bytes:
+    def to_bytes(self) -> bytes:
+        """The content of the file that `save` writes."""
         data, arrays = self._function.parts()
         sizes = self.observation_space.shape + self.action_space.shape
         header = {"format": FORMAT, "task": self.task, "sizes": sizes, "function": data, "about": self.about}

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from timely_env import checks
+from timely_env.dynamics import Dynamics
 from timely_env.problem import Problem
 from timely_env.tasks import short_name
 
@@ -21,13 +22,13 @@ def settings_for(agent: str, task: str, problem: Problem) -> dict[str, Any]:
     """An agent's table, on top of the one that it is `like`, with each sub-table that applies laid over it."""
     table = _tables()[checks.one_of("agent", agent, AGENTS)]
     settings = settings_for(table["like"], task, problem) if "like" in table else {}
-    blind = [] if problem.system.feedback else ["blind", f"blind-{problem.dynamics}"]
-    cases = [problem.dynamics, *blind, short_name(task)]
+    blind = [] if problem.system.feedback else ["blind", f"blind-{problem.dynamics.name}"]
+    cases = [problem.dynamics.name, *blind, short_name(task)]
     for layer in (table, *(table.get(case, {}) for case in cases)):
         settings |= {key: value for key, value in layer.items() if not isinstance(value, dict) and key != "like"}
     return settings
 
 
-def can_play(agent: str, dynamics: str) -> bool:
+def can_play(agent: str, dynamics: Dynamics) -> bool:
     """A threshold picks no process."""
-    return (agent, dynamics) != ("robbins-monro", "scheduling")
+    return not (agent == "robbins-monro" and dynamics.picks_process)

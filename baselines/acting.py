@@ -8,7 +8,8 @@ import numpy as np
 from gymnasium.spaces import Discrete
 from gymnasium.vector import VectorActionWrapper, VectorObservationWrapper
 
-from timely_env.dynamics.base import Observations, as_actions
+from timely_env.dynamics.ageing import Observations
+from timely_env.dynamics.batches import as_actions
 from timely_env.env import TimelyEnv
 from timely_env.numerics.decay import Array
 from timely_env.problem import Problem

@@ -6,12 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from timely_env import checks
-from timely_env.dynamics.base import as_observations, read_times
+from timely_env.dynamics import Dynamics
+from timely_env.dynamics.batches import as_observations
 from timely_env.problem import Problem, pose
-from timely_env.theory.catalogue import RULES, SCHEDULING_RULES
 from timely_env.theory.rules import Rule
+from timely_env.theory.table import THEORIES
 
-BASELINES = (*RULES, *SCHEDULING_RULES, "optimal")
+BASELINES = (*dict.fromkeys(name for theory in THEORIES.values() for name in theory.baselines), "optimal")
 
 
 class Baseline:
@@ -48,7 +49,7 @@ class Baseline:
             state = None
         if state is not None and episode_start is not None:
             state = np.where(episode_start, 0.0, state)
-        decision = self._rule.decide(*read_times(problem.system, problem.dynamics, batch), state)
+        decision = self._rule.decide(problem.dynamics.read(problem.system, batch), state)
         actions = problem.to_action(decision.wait, decision.process)
         return actions if np.ndim(observation) == 2 else actions[0], decision.memory
 
@@ -68,12 +69,13 @@ def baseline(name: str, task: str, **keywords: Any) -> Baseline:
 def baseline_for(name: str, problem: Problem) -> Baseline:
     """`baseline` for a problem that is already posed."""
     if checks.one_of("baseline", name, BASELINES) not in baseline_names(problem.dynamics):
-        raise ValueError(f"baseline {name} picks a process. Use it on a scheduling task.")
+        homes = " or ".join(dynamics for dynamics, theory in THEORIES.items() if name in theory.baselines)
+        raise ValueError(f"baseline {name} is not for {problem.dynamics.name} dynamics. Use it on a {homes} task.")
     if name == "optimal":
         return Baseline(problem, problem.best.rule)
-    return Baseline(problem, (RULES | SCHEDULING_RULES)[name](problem.system, problem.dynamics))
+    return Baseline(problem, THEORIES[problem.dynamics.name].baselines[name](problem.system, problem.dynamics))
 
 
-def baseline_names(dynamics: str) -> list[str]:
+def baseline_names(dynamics: Dynamics) -> list[str]:
     """The baselines that can play under `dynamics`."""
-    return [name for name in BASELINES if dynamics == "scheduling" or name not in SCHEDULING_RULES]
+    return [*THEORIES[dynamics.name].baselines, "optimal"]

@@ -10,7 +10,7 @@ from timely_env import checks
 from timely_env.baselines.acting import Wrapper, actor
 from timely_env.baselines.reference import baseline_for
 from timely_env.problem import Problem, pose
-from timely_env.theory.catalogue import floor_mse
+from timely_env.theory.optimum import floor_mse
 from timely_env.theory.simulated.rollout import Size, Totals, paired_excess, ratio, roll_out, size_for, standard_error
 
 DEFAULT_STEPS = 2**22
@@ -95,7 +95,8 @@ def score(
     def around(value: float, error: float) -> Interval:
         return value - quantile * error, value + quantile * error
 
-    gap = score_unit(problem)
+    # Where the two references never part, this run holds no measure of the gap between them.
+    gap = score_unit(problem) if near[0] != far[0] else None
     return Score(
         mse=mse,
         rate=rate,

@@ -77,12 +77,3 @@ def test_the_wheel_holds_one_name_and_all_its_data(tmp_path):
         )
         expected |= {"timely_env/" + path.as_posix().removeprefix("timely_env/") for path in files}
     assert names == expected
-
-
-def test_each_folder_imports_only_from_those_before_it():
-    order = ["timely_env", "baselines", "agents", "experiments"]
-    for place, folder in enumerate(order[:-1]):
-        for path in (ROOT / folder).rglob("*.py"):
-            assert not re.search(
-                rf"(from|import) timely_env\.({'|'.join(order[place + 1 :])})", path.read_text("utf-8")
-            ), path

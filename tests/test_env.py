@@ -85,7 +85,7 @@ def test_episode_and_info(task):
 @pytest.mark.parametrize("task", ["Timely/RenewalMAFBudget-v0", "Timely/TimelineRRBudget-v0"])
 def test_reward_is_the_lagrangian(task):
     env, (dynamics, system, _) = gym.make(task), TASKS[task]
-    best, scales = optimum(system, dynamics), []
+    best, scales = optimum(system, dynamics.name), []
     for _, reward, _, _, info in trajectory(env, 20, seed=0)[1:]:
         spend = system.samples_per_cycle - system.max_rate * info["duration"]
         scales.append((best.mse * info["duration"] - info["error"] - best.price * spend) / reward)

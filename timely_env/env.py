@@ -1,15 +1,15 @@
 """The single Gymnasium environment: a batch of one."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import gymnasium as gym
 from gymnasium.error import ResetNeeded
 
-from timely_env.dynamics.base import INFO_KEYS, Observations, as_actions
+from timely_env.dynamics.ageing import Observations
+from timely_env.dynamics.base import INFO_KEYS
+from timely_env.dynamics.batches import as_actions
+from timely_env.dynamics.simulator import Simulator
 from timely_env.env_base import RENDER_FPS, RENDER_MODES, EnvBase
-
-if TYPE_CHECKING:
-    from timely_env.dynamics.simulator import Simulator
 
 
 class TimelyEnv(EnvBase, gym.Env):
@@ -44,9 +44,9 @@ class TimelyEnv(EnvBase, gym.Env):
     metadata = {"render_modes": RENDER_MODES, "render_fps": RENDER_FPS}  # noqa: RUF012
 
     def __init__(self, task: str, render_mode: str | None = None, **keywords: Any) -> None:
-        self._pose(task, render_mode, keywords)
-        self.observation_space = self._problem.observation_space()
-        self.action_space = self._problem.action_space()
+        EnvBase.__init__(self, task, render_mode, keywords)
+        self.observation_space = self.problem.observation_space()
+        self.action_space = self.problem.action_space()
         self._action_shape = self.action_space.shape
         self._simulator: Simulator | None = None
 
@@ -54,22 +54,22 @@ class TimelyEnv(EnvBase, gym.Env):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
         super().reset(seed=seed)
-        self._simulator = self._simulator or self._problem.simulator(1)
+        self._simulator = self._simulator or self.problem.simulator(1)
         observations, out = self._simulator.reset(self.np_random)
-        if self._renderer:
-            self._renderer.restart(self._simulator)
+        if self.renderer:
+            self.renderer.restart(self._simulator)
         return observations[0], dict(zip(INFO_KEYS, out.ravel().tolist(), strict=False))
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
         if self._simulator is None:
             raise ResetNeeded("Call reset() before step().")
         observations, out = self._simulator.step(as_actions(action, self._action_shape)[None])
-        if self._renderer:
-            self._renderer.record(out)
+        if self.renderer:
+            self.renderer.record(out)
         wait, duration, error, samples, busy, cost, reward = out.ravel().tolist()
         info = {"wait": wait, "duration": duration, "error": error, "samples": samples, "busy": busy, "cost": cost}
         return observations[0], reward, False, False, info
 
     def close(self) -> None:
-        if self._renderer:
-            self._renderer.close()
+        if self.renderer:
+            self.renderer.close()

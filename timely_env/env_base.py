@@ -21,39 +21,39 @@ class EnvBase:
     """The task's constants, its spec and its renderer."""
 
     render_mode: str | None
-    _problem: Problem
+    problem: Problem
     _spec: EnvSpec | None = None
 
-    def _pose(self, task: str, render_mode: str | None, keywords: Mapping[str, Any]) -> None:
-        self._problem = pose(task, keywords)
-        self.max_wait = self._problem.max_wait
+    def __init__(self, task: str, render_mode: str | None, keywords: Mapping[str, Any]) -> None:
+        self.problem = pose(task, keywords)
+        self.max_wait = self.problem.max_wait
         self.render_mode = render_mode and checks.one_of("render_mode", render_mode, RENDER_MODES)
-        self._renderer: Any = None
+        self.renderer: Any = None
         if self.render_mode:
             from timely_env.rendering.renderer import Renderer
 
-            self._renderer = Renderer(self.render_mode, RENDER_FPS)
+            self.renderer = Renderer(self.render_mode, RENDER_FPS)
 
     @property
     def system(self) -> System:
         """The system that is simulated."""
-        return self._problem.system
+        return self.problem.system
 
     @property
     def dynamics(self) -> str:
         """`renewal`, `timeline` or `scheduling`."""
-        return self._problem.dynamics
+        return self.problem.dynamics.name
 
     def to_action(self, wait: ArrayLike, process: ArrayLike | None = None) -> NDArray[np.float32]:
         """The action that waits `wait` time units, clipped to `max_wait`. A batch gives a batch.
 
         On the scheduling tasks, `process` is the one to sample, counted from 0.
         """
-        return self._problem.to_action(wait, process)
+        return self.problem.to_action(wait, process)
 
     def render(self) -> Any:
         """The recent ages and waits, in the form that `render_mode` asks for."""
-        return self._renderer.render() if self._renderer else None
+        return self.renderer.render() if self.renderer else None
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -77,7 +77,7 @@ def problem_of(env: Any) -> Problem:
     """The problem behind a Timely environment, through any wrappers and Gymnasium's vector modes."""
     inner = env.unwrapped
     if isinstance(inner, SyncVectorEnv | AsyncVectorEnv):
-        return inner.get_attr("_problem")[0]
+        return inner.get_attr("problem")[0]
     if not isinstance(inner, EnvBase):
         raise ValueError(f"env must be a Timely environment, got {type(inner).__name__}. Pass a Timely/ task.")
-    return inner._problem
+    return inner.problem

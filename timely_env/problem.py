@@ -4,23 +4,21 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
 from timely_env import checks
-from timely_env.dynamics.base import action_size, observation_size, samples_per_step, write_actions
+from timely_env.dynamics.base import Dynamics, Reward
+from timely_env.dynamics.simulator import Simulator
 from timely_env.model.system import FIELDS, System
 from timely_env.model.system_file import load_system
 from timely_env.tasks import TASKS, task_id
 from timely_env.theory.optimum import best_plan, longest_wait
 from timely_env.theory.renewal.theorems import constant_wait_mses
 from timely_env.theory.rules import Plan
-
-if TYPE_CHECKING:
-    from timely_env.dynamics.simulator import Simulator
 
 #: Room above the longest optimal wait, so that an agent can err on both sides of it.
 HEADROOM = 1.25
@@ -31,7 +29,7 @@ class Problem:
     """All that an environment, a baseline and a score must agree on."""
 
     system: System
-    dynamics: str
+    dynamics: Dynamics
     chosen_max_wait: float | None = None
 
     @property
@@ -53,15 +51,15 @@ class Problem:
 
     def observation_space(self) -> Box:
         """A new observation space."""
-        return Box(0.0, 1.0, (observation_size(self.system, self.dynamics),), np.float32)
+        return self.dynamics.observation_space(self.system)
 
-    def action_space(self) -> Box:
+    def action_space(self) -> Any:
         """A new action space."""
-        return Box(-1.0, 1.0, (action_size(self.system, self.dynamics),), np.float32)
+        return self.dynamics.action_space(self.system)
 
     def to_action(self, wait: ArrayLike, process: ArrayLike | None = None) -> NDArray[np.float32]:
         """The action for one wait, or the batch of actions for a batch of them."""
-        waits, size = np.asarray(wait, dtype=np.float64), action_size(self.system, self.dynamics)
+        waits, size = np.asarray(wait, dtype=np.float64), self.dynamics.action_size(self.system)
         if np.isnan(waits).any():
             raise ValueError("wait is NaN. Pass a time of 0 or more.")
         if (process is None) != (size == 1):
@@ -72,15 +70,13 @@ class Problem:
                 raise ValueError(f"process must be a whole number from 0 to {size - 2}, got {process}.")
             process = process.ravel()
         batch = waits.shape[:-1] if waits.ndim > 1 and waits.shape[-1] == 1 else waits.shape
-        actions = write_actions(size, self.max_wait, waits.ravel(), process)
+        actions = self.dynamics.write(self.system, self.max_wait, waits.ravel(), process)
         return actions.astype(np.float32).reshape(*batch, size)
 
-    def simulator(self, envs: int) -> "Simulator":
+    def simulator(self, envs: int) -> Simulator:
         """A batch of systems that pays the Lagrangian reward."""
-        from timely_env.dynamics.simulator import Reward, Simulator  # loads Numba
-
         system, best = self.system, self.best
-        samples = samples_per_step(system, self.dynamics)
+        samples = self.dynamics.samples_per_step(system)
         # The part of the floor's error that is still in play: a hopeless process adds none.
         mses = constant_wait_mses(system, system.floor_wait)
         in_play = max(float(mses @ (1 - mses / system.variances)), 1e-9 * float(mses.sum()))

@@ -5,15 +5,14 @@ from typing import NamedTuple
 import gymnasium as gym
 
 from timely_env import checks
+from timely_env.dynamics import RENEWAL, SCHEDULING, TIMELINE, Dynamics
 from timely_env.model.system import System
-
-EPISODE_STEPS = 256
 
 
 class Task(NamedTuple):
     """One registered id."""
 
-    dynamics: str
+    dynamics: Dynamics
     system: System
     tier: str
 
@@ -35,14 +34,14 @@ _FLEET = _PAPER.replace(
 )
 
 TASKS = {
-    **{f"Timely/Renewal{name}-v0": Task("renewal", system, "core") for name, system in _REGIMES.items()},
-    **{f"Timely/Timeline{name}-v0": Task("timeline", system, "core") for name, system in _REGIMES.items()},
-    "Timely/RenewalHeavyTail-v0": Task("renewal", _HEAVY_TAIL, "heavy tail"),
-    "Timely/TimelineHeavyTail-v0": Task("timeline", _HEAVY_TAIL, "heavy tail"),
-    "Timely/Scheduling-v0": Task("scheduling", _PAPER, "scheduling"),
-    "Timely/SchedulingBudget-v0": Task("scheduling", _PAPER.replace(max_rate=0.5), "scheduling"),
-    "Timely/SchedulingBlind-v0": Task("scheduling", _PAPER.replace(feedback=False), "scheduling"),
-    "Timely/SchedulingFleet-v0": Task("scheduling", _FLEET, "scheduling"),
+    **{f"Timely/Renewal{name}-v0": Task(RENEWAL, system, "core") for name, system in _REGIMES.items()},
+    **{f"Timely/Timeline{name}-v0": Task(TIMELINE, system, "core") for name, system in _REGIMES.items()},
+    "Timely/RenewalHeavyTail-v0": Task(RENEWAL, _HEAVY_TAIL, "heavy tail"),
+    "Timely/TimelineHeavyTail-v0": Task(TIMELINE, _HEAVY_TAIL, "heavy tail"),
+    "Timely/Scheduling-v0": Task(SCHEDULING, _PAPER, "scheduling"),
+    "Timely/SchedulingBudget-v0": Task(SCHEDULING, _PAPER.replace(max_rate=0.5), "scheduling"),
+    "Timely/SchedulingBlind-v0": Task(SCHEDULING, _PAPER.replace(feedback=False), "scheduling"),
+    "Timely/SchedulingFleet-v0": Task(SCHEDULING, _FLEET, "scheduling"),
 }
 
 
@@ -56,7 +55,7 @@ def task_id(name: str) -> str:
     return checks.one_of("task", name, TASKS)
 
 
-def task_like(system: System, dynamics: str) -> str:
+def task_like(system: System, dynamics: Dynamics) -> str:
     """The first task with these dynamics and this system's kind of feedback: the id to give it to."""
     kinds = {(entry.dynamics, entry.system.feedback): task for task, entry in reversed(TASKS.items())}
     return kinds[dynamics, system.feedback]
@@ -69,12 +68,12 @@ def short_name(task: str) -> str:
 
 def register_tasks() -> None:
     """Tell Gymnasium of every task that it does not know yet."""
-    for task in TASKS:
+    for task, entry in TASKS.items():
         if task not in gym.registry:
             gym.register(
                 task,
                 entry_point="timely_env.env:TimelyEnv",
                 vector_entry_point="timely_env.vector_env:TimelyVectorEnv",
-                max_episode_steps=EPISODE_STEPS,
+                max_episode_steps=entry.dynamics.episode_steps,
                 kwargs={"task": task},
             )

@@ -1,6 +1,6 @@
 """The native vector environment."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
@@ -8,13 +8,13 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from timely_env import checks
-from timely_env.dynamics.base import INFO_KEYS, Observations, as_actions
+from timely_env.dynamics import Dynamics
+from timely_env.dynamics.ageing import Observations
+from timely_env.dynamics.base import INFO_KEYS
+from timely_env.dynamics.batches import as_actions
+from timely_env.dynamics.simulator import Simulator
 from timely_env.env_base import RENDER_FPS, RENDER_MODES, EnvBase
 from timely_env.numerics.decay import Array
-from timely_env.tasks import EPISODE_STEPS
-
-if TYPE_CHECKING:
-    from timely_env.dynamics.simulator import Simulator
 
 #: Environments, and environments times processes. A batch at either limit holds several GB.
 MAX_ENVS, MAX_BATCH = 2**24, 2**27
@@ -44,20 +44,20 @@ class TimelyVectorEnv(EnvBase, VectorEnv):
         self,
         task: str,
         num_envs: int = 1,
-        max_episode_steps: int | None = EPISODE_STEPS,
+        max_episode_steps: int | None = Dynamics.episode_steps,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
         **keywords: Any,
     ) -> None:
-        self._pose(task, render_mode, keywords)
+        EnvBase.__init__(self, task, render_mode, keywords)
         self.num_envs = checks.whole("num_envs", num_envs, 1, min(MAX_ENVS, MAX_BATCH // self.system.processes))
         if max_episode_steps is not None and max_episode_steps != -1:  # Gymnasium's word for no limit
             max_episode_steps = checks.whole("max_episode_steps", max_episode_steps, 1)
         self.max_episode_steps = max_episode_steps
         mode = _MODES[checks.one_of("autoreset_mode", getattr(autoreset_mode, "value", autoreset_mode), _MODES)]
         self.metadata = self.metadata | {"autoreset_mode": mode}
-        self.single_observation_space = self._problem.observation_space()
-        self.single_action_space = self._problem.action_space()
+        self.single_observation_space = self.problem.observation_space()
+        self.single_action_space = self.problem.action_space()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._everyone = np.ones(self.num_envs, dtype=bool)
@@ -71,11 +71,11 @@ class TimelyVectorEnv(EnvBase, VectorEnv):
         if options and not np.all(options.get("reset_mask", True)):
             raise ValueError('reset_mask must be all True here. For part resets, use vectorization_mode="sync".')
         super().reset(seed=None if seed is None else checks.whole("seed", seed, 0))
-        self._simulator = self._simulator or self._problem.simulator(self.num_envs)
+        self._simulator = self._simulator or self.problem.simulator(self.num_envs)
         self._steps = 0
         observations, out = self._simulator.reset(self.np_random)
-        if self._renderer:
-            self._renderer.restart(self._simulator)
+        if self.renderer:
+            self.renderer.restart(self._simulator)
         return observations, self._infos(out)
 
     def step(self, actions: Any) -> tuple[Observations, Array, Any, Any, dict[str, Any]]:
@@ -89,8 +89,8 @@ class TimelyVectorEnv(EnvBase, VectorEnv):
             return observations, np.zeros(self.num_envs), terminated, truncated, infos
 
         observations, out = simulator.step(actions)
-        if self._renderer:
-            self._renderer.record(out)
+        if self.renderer:
+            self.renderer.record(out)
         infos = self._infos(out)
         self._steps += 1
         if self._steps == self.max_episode_steps:
@@ -106,8 +106,8 @@ class TimelyVectorEnv(EnvBase, VectorEnv):
         return None if frame is None else (frame,)
 
     def close_extras(self, **kwargs: Any) -> None:
-        if self._renderer:
-            self._renderer.close()
+        if self.renderer:
+            self.renderer.close()
 
     def _infos(self, out: Array) -> dict[str, Any]:
         infos: dict[str, Any] = dict.fromkeys(_MASK_KEYS, self._everyone)

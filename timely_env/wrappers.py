@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from timely_env import checks
 from timely_env.dual import OnlineReward, VectorOnlineReward
-from timely_env.dynamics.base import action_size
 from timely_env.env_base import problem_of
 
 __all__ = [
@@ -54,7 +53,7 @@ class _Menu:
                 "Pass a larger max_wait to gym.make."
             )
         self._problem = problem
-        self._processes = action_size(problem.system, problem.dynamics) - 1
+        self._processes = problem.dynamics.action_size(problem.system) - 1
         return Discrete(len(self.waits) * max(self._processes, 1))
 
     def _convert(self, actions: ArrayLike) -> NDArray[np.float32]:

@@ -10,7 +10,6 @@ from timely_env.baselines import baseline
 from timely_env.experiments import simulate
 from timely_env.experiments.output.plotting import to_png
 from timely_env.experiments.paper.figures import CHARTS, draw
-from timely_env.experiments.simulation.plot import plot_simulation
 
 PICTURES = Path(__file__).parents[1] / "docs" / "pictures"
 TASK = "Timely/TimelineMAFBudget-v0"
@@ -32,6 +31,6 @@ if __name__ == "__main__":
     for name, chart in CHARTS.items():
         (PICTURES / f"{name}.png").write_bytes(to_png(draw(chart)[0], dpi=80))
     run = simulate(baseline("optimal", TASK), TASK, steps=100)
-    (PICTURES / "signals.png").write_bytes(to_png(plot_simulation(run, f"optimal on {TASK}"), dpi=80))
+    (PICTURES / "signals.png").write_bytes(to_png(run.plot(f"optimal on {TASK}"), dpi=80))
     first, *rest = animation()
     first.save(PICTURES / "episode.gif", save_all=True, append_images=rest, duration=FRAME_MILLISECONDS, loop=0)

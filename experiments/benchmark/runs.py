@@ -18,7 +18,7 @@ from timely_env.baselines import baseline, score
 from timely_env.baselines.acting import actor
 from timely_env.baselines.reference import baseline_for
 from timely_env.baselines.scoring import score_unit
-from timely_env.dynamics.base import Observations, read_times
+from timely_env.dynamics.ageing import Observations
 from timely_env.experiments.benchmark.protocol import Run
 from timely_env.experiments.naming import import_object
 from timely_env.problem import Problem, pose
@@ -60,18 +60,19 @@ def _execute(run: Run, progress: Callable[[float], None] | None) -> Result:
     if steps is not None:
         curve = [point for point in curve if point["steps"] < steps]
         curve.append({"steps": steps, "score": result.score, "regret": result.regret})
-    best = dataclasses.asdict(optimum(problem.system, problem.dynamics))
+    best = dataclasses.asdict(optimum(problem.system, problem.dynamics.name))
     record = {
         "run": dataclasses.asdict(run),
         "steps": steps,
         "result": dataclasses.asdict(result),
-        "task": best | {"dynamics": problem.dynamics, "max_rate": problem.system.max_rate, "gap": score_unit(problem)},
+        "task": best
+        | {"dynamics": problem.dynamics.name, "max_rate": problem.system.max_rate, "gap": score_unit(problem)},
         "curve": curve,
         "probe": probe(policy, problem),
         "seconds": round(time.perf_counter() - started, 1),
         "versions": _versions(),
     }
-    return Result(record, policy._to_bytes() if isinstance(policy, Policy) else None)
+    return Result(record, policy.to_bytes() if isinstance(policy, Policy) else None)
 
 
 def _versions() -> dict[str, str]:
@@ -105,12 +106,12 @@ def probe(policy: Any, problem: Problem) -> dict[str, Any]:
     """The policy's decisions in states that are the same for every policy, for the plots."""
     kind, observations = _probe_states(problem)
     actions = np.clip(actor(policy, problem)(observations), -1, 1)
-    busy, ages = read_times(problem.system, problem.dynamics, observations)
+    seen = problem.dynamics.read(problem.system, observations)
     found = {"kind": kind, "wait": _rounded((actions[:, 0] + 1) / 2 * problem.max_wait)}
     if kind == "busy":
-        found["axis"] = _rounded(busy)
+        found["axis"] = _rounded(seen.busy)
     if kind == "map":
-        found |= {"axis": _rounded(ages[1, :MAP_SIDE]), "process": actions[:, 1:].argmax(axis=1).tolist()}
+        found |= {"axis": _rounded(seen.ages[1, :MAP_SIDE]), "process": actions[:, 1:].argmax(axis=1).tolist()}
     return found
 
 
@@ -119,9 +120,9 @@ def _probe_states(problem: Problem) -> tuple[str, Observations]:
     """A range of busy times, a map of two ages, or states that the optimal policy visits."""
     system = problem.system
     reach = (system.mean_busy + system.floor_wait) / system.mean_busy
-    if problem.dynamics == "renewal":
+    if not problem.dynamics.shows_ages:
         kind, times = "busy", np.linspace(0, problem.max_wait / system.mean_busy, PROBE_STATES)[:, None]
-    elif problem.dynamics == "scheduling" and system.processes == 2:
+    elif problem.dynamics.observation_size(system) == system.processes == 2:
         axis = (np.arange(MAP_SIDE) + 0.5) * reach / MAP_SIDE
         kind, times = "map", np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
     else:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from timely_env import System, checks, save_system
+from timely_env.dynamics import TIMELINE
 from timely_env.experiments.cli import options as shared
 from timely_env.experiments.cli.options import Options, add_command, count, print_json
 from timely_env.experiments.output.terminal import print_table
@@ -127,7 +128,7 @@ def fit(options: Options) -> None:
         )
         return
     _print_fit(readings, processes)
-    task = task_like(system, "timeline")
+    task = task_like(system, TIMELINE)
     print(f"Wrote {options.out}. To train on it: timely train {task} --system {shlex.quote(str(options.out))}\n")
     print("Advice\n" + "\n".join(map(_wrapped, advice.text)))
 

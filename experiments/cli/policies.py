@@ -71,7 +71,6 @@ def simulate(options: Options) -> None:
     """Draw the signals themselves along a run. It writes a log of every sample, and a plot of the run's start."""
     from timely_env.experiments.output.plotting import to_png
     from timely_env.experiments.simulation import signals as simulation
-    from timely_env.experiments.simulation.plot import plot_simulation
 
     (task, keywords), policy = _posed(options), _policy(options)
     folder = options.out or Path("results") / f"{short_name(task)}_simulation"
@@ -80,7 +79,7 @@ def simulate(options: Options) -> None:
     with contextlib.redirect_stdout(sys.stderr):
         run = simulation.simulate(policy, task, options.steps, options.seed, **keywords)
     write_whole(log, run.events.astype({"erased": int}).to_csv(index=False, lineterminator="\n"))
-    write_whole(picture, to_png(plot_simulation(run, f"{Path(options.policy).name[:60]} on {task}")))
+    write_whole(picture, to_png(run.plot(f"{Path(options.policy).name[:60]} on {task}")))
     names = ("mse", "squared_error", "squared_error_interval", "mean_age", "mean_age_interval", "rate")
     if options.json:
         print_json({"task": task, "policy": options.policy, **{name: getattr(run, name) for name in names}})

@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import timely_env
-from timely_env.dynamics.base import DYNAMICS
+from timely_env.dynamics import DYNAMICS, RENEWAL
 from timely_env.experiments.cli import options as shared
 from timely_env.experiments.cli.options import Options, add_command, print_json
 from timely_env.experiments.output.terminal import print_table, progress_bar, tell
 from timely_env.files import write_whole
 from timely_env.tasks import TASKS, task_id
-from timely_env.theory.catalogue import floor_mse
+from timely_env.theory.optimum import floor_mse
 
 
 def add_commands(commands: Any) -> None:
@@ -35,8 +35,8 @@ def tasks(options: Options) -> None:
     """List the tasks, each with the MSE of its floor and its optimum."""
     rows: list[dict[str, Any]] = []
     for task, (dynamics, system, tier) in TASKS.items():
-        best = dataclasses.asdict(timely_env.optimum(system, dynamics))
-        found = {"task": task, "dynamics": dynamics, "tier": tier, **system.to_dict()}
+        best = dataclasses.asdict(timely_env.optimum(system, dynamics.name))
+        found = {"task": task, "dynamics": dynamics.name, "tier": tier, **system.to_dict()}
         rows.append(found | {"floor_mse": floor_mse(system, dynamics), "optimum": best})
     if options.json:
         print_json(rows)
@@ -49,7 +49,7 @@ def tasks(options: Options) -> None:
             f"{row['erasure']:g}",
             f"{row['max_rate']:g}",
             f"{row['floor_mse']:#.5g}",
-            f"{row['optimum']['mse']:#.5g}" + " (best known)" * (not row["optimum"]["exact"]),
+            f"{row['optimum']['mse']:#.5g}" + ("" if row["optimum"]["exact"] else " (best known)"),
         ]
         for row in rows
     ]
@@ -60,15 +60,17 @@ def solve(options: Options) -> None:
     """Give the optimal threshold of a system, by the paper's two theorems."""
     dynamics, system, _ = TASKS[task_id(options.task or "RenewalMAF")]
     system = shared.chosen_system(options, system if options.task else system.replace(erasure=0, max_rate=None))
-    solution, dynamics = timely_env.solve(system), options.dynamics or dynamics
+    solution, dynamics = timely_env.solve(system), DYNAMICS.get(options.dynamics, dynamics)
     found = dataclasses.asdict(solution) | {
         "rate": timely_env.threshold_performance(system, solution.threshold).rate,
-        "floor_mse": floor_mse(system, "renewal"),
+        "floor_mse": floor_mse(system, RENEWAL),
         "zero_wait_mse": timely_env.constant_wait_performance(system, 0).mse,
     }
-    best = timely_env.optimum(system, dynamics)
+    best = timely_env.optimum(system, dynamics.name)
     if options.json:
-        print_json(found | {"optimum": {"dynamics": dynamics, **dataclasses.asdict(best)}, "system": system.to_dict()})
+        print_json(
+            found | {"optimum": {"dynamics": dynamics.name, **dataclasses.asdict(best)}, "system": system.to_dict()}
+        )
         return
     rows = [
         ["threshold", f"{solution.threshold:.7g}"],
@@ -77,11 +79,15 @@ def solve(options: Options) -> None:
         ["budget", "none" if system.max_rate is None else "binding" if solution.binding else "slack"],
         ["price of the budget", f"{solution.price:.7g}"],
         ["MSE of the floor", f"{found['floor_mse']:.7g}"],
-        ["MSE of zero-wait" + ", which breaks the budget" * bool(system.floor_wait), f"{found['zero_wait_mse']:.7g}"],
+        [
+            "MSE of zero-wait" + (", which breaks the budget" if system.floor_wait else ""),
+            f"{found['zero_wait_mse']:.7g}",
+        ],
     ]
-    if dynamics != "renewal":
-        rows.append([f"{'optimal' if best.exact else 'best known'} MSE, {dynamics} dynamics", f"{best.mse:#.5g}"])
-        rows += [["lower bound", f"{best.lower_bound:#.5g}"]] * (not best.exact)
+    if dynamics.shows_ages:  # and so can do better than the theorems' rule, which reads only the busy time
+        rows.append([f"{'optimal' if best.exact else 'best known'} MSE, {dynamics.name} dynamics", f"{best.mse:#.5g}"])
+    if not best.exact:
+        rows.append(["lower bound", f"{best.lower_bound:#.5g}"])
     theorem = "Theorem 1 (feedback)" if system.feedback else "Theorem 2 (no feedback)"
     print_table([f"{theorem}, K = {system.processes}, erasure {system.erasure:g}", ""], rows)
 

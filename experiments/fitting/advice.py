@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 
 from timely_env.baselines import baseline, score
+from timely_env.dynamics import TIMELINE
 from timely_env.experiments.fitting.replay import replayed_mse
 from timely_env.model.system import System
 from timely_env.numerics.decay import Array
 from timely_env.tasks import task_like
-from timely_env.theory.catalogue import floor_mse
-from timely_env.theory.optimum import best_plan
+from timely_env.theory.optimum import best_plan, floor_mse
 from timely_env.theory.renewal.theorems import solve
 
 #: A gain below this share of the MSE is called none.
@@ -38,8 +38,8 @@ class Advice:
 
 def advise(system: System, delays: Array, own_losses: bool, unit: str) -> Advice:
     """Compare the theorems' rule and the best one with the floor. `unit` follows each time in the text."""
-    task, threshold = task_like(system, "timeline"), solve(system).threshold
-    best, floor = best_plan(system, "timeline"), floor_mse(system, "timeline")
+    task, threshold = task_like(system, TIMELINE), solve(system).threshold
+    best, floor = best_plan(system, TIMELINE), floor_mse(system, TIMELINE)
     theorem = baseline("threshold", task, system=system)
     regret = score(theorem, task, system=system, steps=2**21 // system.processes).regret
     replayed = {name: replayed_mse(system, name, delays, own_losses) for name in ("floor", "threshold", "optimal")}
@@ -75,7 +75,7 @@ def advise(system: System, delays: Array, own_losses: bool, unit: str) -> Advice
 
 
 def _threshold_rule(system: System, threshold: str) -> str:
-    retry = ", resending at once after a loss" if system._retry else ""
+    retry = ", resending at once after a loss" if system.retry_chance else ""
     action = "Take a sample" if system.processes == 1 else "Sample the processes in turn"
     return f"{action}{retry}. If that took less than {threshold}, wait out the rest before you start again."
 

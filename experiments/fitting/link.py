@@ -73,7 +73,7 @@ def law_warnings(system: System, delays: Array) -> list[str]:
     """A warning if a fitted family misses the delays' spread, on which the gain from waiting rests."""
     chances = 1 - (np.arange(delays.size) + 0.5) / delays.size
     some = slice(None, None, max(delays.size // 10_000, 1))
-    distance = np.abs(system._law.exceeded(chances[some]) - np.sort(delays)[some]).mean() / delays.mean()
+    distance = np.abs(system.law.exceeded(chances[some]) - np.sort(delays)[some]).mean() / delays.mean()
     if distance <= MISFIT:
         return []
     return [

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from timely_env.baselines.acting import actor
 from timely_env.baselines.reference import baseline_for
+from timely_env.dynamics import TIMELINE
 from timely_env.dynamics.draws import Block
 from timely_env.model.system import System
 from timely_env.numerics.decay import Array
@@ -36,13 +37,13 @@ def replayed_mse(system: System, policy: str, delays: Array, own_losses: bool) -
     length = math.ceil(count / processes) if count * runs <= 2**21 else math.ceil(2 * count / runs / processes)
     places = np.arange(runs) * count // runs + np.arange(processes)[:, None]
 
-    def source(system: System, dynamics: str, rng: np.random.Generator, steps: int, envs: int) -> Block:
+    def source(system: System, rng: np.random.Generator, steps: int, envs: int) -> Block:
         nonlocal places
         picks = (places + processes * np.arange(steps)[:, None, None]) % count
         places = places + processes * steps
         return Block(*(part[picks] for part in turns))
 
-    problem = Problem(system, "timeline")
+    problem = Problem(system, TIMELINE)
     simulator = problem.simulator(runs)
     simulator.source = source
     totals = roll_out(simulator, actor(baseline_for(policy, problem), problem), Size(runs, BURN_IN, length), 0)

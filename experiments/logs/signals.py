@@ -12,9 +12,10 @@ from timely_env.experiments.logs.numbers import looks_numeric, read_numbers, uni
 from timely_env.experiments.logs.reading import Reading, listed
 from timely_env.experiments.logs.table import pick_column, read_table
 from timely_env.experiments.logs.times import kind_of, read_times
-from timely_env.model.system import MAX_PROCESSES
 from timely_env.numerics.decay import Array
 
+#: As many as a system can have processes.
+MAX_SIGNALS = 1000
 _TIME_NAMES = {"time", "timestamp", "t", "ts", "epoch", "elapsed", "date", "datetime", "unixtime", "zeit"}
 _DATE_PARTS = {"year", "month", "day", "hour", "minute", "second"}
 _ID_NAMES = {
@@ -90,9 +91,9 @@ def read_signals(reading: Reading, options: SignalOptions) -> list[Signal]:
         columns = {name: values for name, values in columns.items() if _is_signal(name, values, groups)}
     if not columns:
         raise reading.error(f"none of {listed(table.columns)} holds a signal that varies. Pick one with --signal.")
-    if len(columns) * len(groups) > MAX_PROCESSES:
+    if len(columns) * len(groups) > MAX_SIGNALS:
         raise reading.error(
-            f"it has more than {MAX_PROCESSES:,} signals, which is the limit. Check --id-column and --signal."
+            f"it has more than {MAX_SIGNALS:,} signals, which is the limit. Check --id-column and --signal."
         )
     unused = [name for name in rest if name not in columns]
     reading.notes.append(

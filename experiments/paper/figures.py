@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from timely_env import System, constant_wait_performance, optimum, solve
 from timely_env.baselines import baseline, score
+from timely_env.dynamics import TIMELINE
 from timely_env.experiments.output.formats import to_csv
 from timely_env.experiments.output.plotting import new_figure
 from timely_env.rendering.panels import COLOURS
@@ -120,7 +121,7 @@ def _timeline() -> Iterator[Curve]:
             panel, "the theorem's value", 6, erasures, ([solve(s).mse for s in systems] - waitless).tolist(), "--"
         )
         yield Curve(panel, "optimum on the timeline", 0, erasures, best.tolist())
-        task = task_like(systems[0], "timeline")
+        task = task_like(systems[0], TIMELINE)
         scores = [
             score(baseline("threshold", task, system=system), task, seed, steps=8 * SIMULATED_STEPS, system=system)
             for seed, system in enumerate(systems)

@@ -2,8 +2,9 @@
 
 from matplotlib.figure import Figure
 
+from timely_env.dynamics.events import Step
 from timely_env.experiments.output.plotting import new_figure
-from timely_env.experiments.simulation.signals import Simulation
+from timely_env.numerics.decay import Array
 from timely_env.rendering.panels import COLOURS, draw_ages, draw_link, link_keys
 
 MOST_SIGNALS = 4
@@ -11,16 +12,16 @@ MOST_SIGNALS = 4
 SAMPLES_SHOWN = 16
 
 
-def plot_simulation(run: Simulation, title: str) -> Figure:
+def plot_run(times: Array, signals: Array, estimates: Array, steps: list[Step], rate: float, title: str) -> Figure:
     """Signals and estimates, then ages and waits, then deliveries and erasures, on one clock."""
-    processes = len(run.signals)
+    processes = len(signals)
     shown = min(processes, MOST_SIGNALS)
-    end = min(SAMPLES_SHOWN * processes / run.rate, run.times[-1] + run.times[0])
-    steps, early = [step for step in run._steps if step.start < end], run.times <= end
+    end = min(SAMPLES_SHOWN * processes / rate, times[-1] + times[0])
+    steps, early = [step for step in steps if step.start < end], times <= end
     figure, panels = new_figure(shown + 2, 1, (9.5, 1.7))
     for process, panel in enumerate(panels[:shown]):
-        panel.plot(run.times[early], run.signals[process, early], color="#888888", linewidth=0.8, label="signal")
-        panel.plot(run.times[early], run.estimates[process, early], color=COLOURS[process], label="estimate")
+        panel.plot(times[early], signals[process, early], color="#888888", linewidth=0.8, label="signal")
+        panel.plot(times[early], estimates[process, early], color=COLOURS[process], label="estimate")
         panel.set_ylabel(f"process {process + 1}")
         panel.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=8, frameon=False)
     draw_ages(panels[-2], steps, processes)

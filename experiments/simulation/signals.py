@@ -4,7 +4,7 @@ import functools
 import itertools
 from collections import deque
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,19 @@ from scipy.special import stdtrit
 
 from timely_env import checks
 from timely_env.baselines.acting import actor
-from timely_env.dynamics.base import INFO_KEYS, samples_per_step
-from timely_env.dynamics.draws import draw_block
-from timely_env.dynamics.events import Recorder, Step, Turn, age_path
+from timely_env.dynamics.base import INFO_KEYS
+from timely_env.dynamics.draws import draw_cycles
+from timely_env.dynamics.events import Step, Turn, age_path
+from timely_env.dynamics.simulator import Recorder
 from timely_env.model.service_laws import Law, Shape
 from timely_env.numerics.decay import Array, staleness
 from timely_env.numerics.elementary import add_runs
+from timely_env.numerics.jit import compiled
 from timely_env.problem import Problem, pose
 from timely_env.theory.simulated.rollout import ratio, standard_error
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 #: Steps times the processes or the samples in a step, whichever is more.
 MAX_WORK = 2_000_000
@@ -58,6 +63,12 @@ class Simulation:
     rate: float
     _steps: list[Step] = field(repr=False)
 
+    def plot(self, title: str = "") -> "Figure":
+        """A Matplotlib figure of the start of the run."""
+        from timely_env.experiments.simulation.plot import plot_run
+
+        return plot_run(self.times, self.signals, self.estimates, self._steps, self.rate, title)
+
 
 def simulate(policy: Any, task: str, steps: int | None = None, seed: int = 0, **keywords: Any) -> Simulation:
     """Play `policy` on `task`, and draw the processes along the run by their exact transition law.
@@ -66,9 +77,9 @@ def simulate(policy: Any, task: str, steps: int | None = None, seed: int = 0, **
     """
     problem = pose(task, keywords)
     system = problem.system
-    most = max(int(MAX_WORK / max(system.processes, samples_per_step(system, problem.dynamics))), 1)
+    most = max(int(MAX_WORK / max(system.processes, problem.dynamics.samples_per_step(system))), 1)
     steps = checks.whole("steps", min(DEFAULT_STEPS, most) if steps is None else steps, 1, most)
-    if samples_per_step(system, problem.dynamics) > MAX_WORK:
+    if problem.dynamics.samples_per_step(system) > MAX_WORK:
         raise ValueError(f"erasure is so near 1 that a step has over {MAX_WORK:,} samples to log. Lower it.")
     link_rng, signal_rng = np.random.default_rng(checks.whole("seed", seed, 0)).spawn(2)
     run, totals = _play(policy, problem, steps, link_rng)
@@ -113,15 +124,15 @@ class _Itemised(Law):
     def total(self, rng: np.random.Generator, counts: Array) -> Array:
         draws = self._law.draw(rng, (int(counts.sum()),))
         self.items.extend(draws.tolist())
-        return add_runs(np.concatenate([[0.0], draws]), counts)
+        return compiled(add_runs)(np.concatenate([[0.0], draws]), counts)
 
 
 def _play(policy: Any, problem: Problem, steps: int, rng: np.random.Generator) -> tuple[list[Step], dict[str, float]]:
     """The steps, with a turn for each sample, and the sums of their infos."""
-    simulator, act, law = problem.simulator(1), actor(policy, problem), _Itemised(problem.system._law)
+    simulator, act, law = problem.simulator(1), actor(policy, problem), _Itemised(problem.system.law)
     observations, sums = simulator.reset(rng)
-    if problem.dynamics == "timeline":
-        simulator.source = functools.partial(draw_block, law=law)
+    if problem.dynamics.logs_retries:
+        simulator.source = functools.partial(draw_cycles, law=law)
         simulator.block_steps = min(simulator.block_steps, steps)
     recorder, run = Recorder(simulator), []
     for _ in range(steps):

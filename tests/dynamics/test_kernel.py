@@ -9,11 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import quad
 
-from timely_env.dynamics.base import DYNAMICS, INFO_KEYS
-from timely_env.dynamics.draws import draw_block
-from timely_env.dynamics.simulator import Reward, Simulator
+from timely_env.dynamics import DYNAMICS
+from timely_env.dynamics.base import INFO_KEYS, Reward
+from timely_env.dynamics.simulator import Simulator
 
 MAX_WAIT = 3.0
+INDEPENDENT = ["renewal", "timeline", "scheduling"]
 
 
 class Plain:
@@ -56,7 +57,7 @@ class Plain:
 
 
 def compare(system, dynamics, steps, seed):
-    rng, simulator = np.random.default_rng(seed), Simulator(system, dynamics, 3, MAX_WAIT, Reward())
+    rng, simulator = np.random.default_rng(seed), Simulator(system, DYNAMICS[dynamics], 3, MAX_WAIT, Reward())
     out = simulator.reset(rng)[1]
     plain, error, duration = Plain(system, simulator.ages[:, 1], simulator.believed_ages[:, 1]), 0.0, 0.0
     for _ in range(steps):
@@ -71,14 +72,14 @@ def compare(system, dynamics, steps, seed):
         assert np.exp(-system.decay_rates * simulator.believed_ages[:, 1]) == pytest.approx(plain.belief, rel=1e-9)
 
 
-@pytest.mark.parametrize("dynamics", DYNAMICS)
+@pytest.mark.parametrize("dynamics", INDEPENDENT)
 @pytest.mark.parametrize("feedback", [True, False])
 @pytest.mark.parametrize("speed", [1e-7, 1, 30])
 def test_error_integral(dynamics, feedback, speed):
     compare(PAPER.replace(feedback=feedback, theta=(0.1 * speed, 0.5 * speed)), dynamics, 300, 0)
 
 
-@given(systems(), st.sampled_from(DYNAMICS), st.integers(0, 100))
+@given(systems(), st.sampled_from(INDEPENDENT), st.integers(0, 100))
 def test_error_integral_of_any_system(system, dynamics, seed):
     compare(system, dynamics, 10, seed)
 
@@ -86,13 +87,15 @@ def test_error_integral_of_any_system(system, dynamics, seed):
 @pytest.mark.parametrize("dynamics", ["timeline", "scheduling"])
 @pytest.mark.parametrize("feedback", [True, False])
 def test_erasures_show_only_with_feedback(dynamics, feedback):
+    draw_block = DYNAMICS[dynamics].draw
+
     def flipped(*arguments):
         block = draw_block(*arguments)
         return block._replace(erased=1.0 * (block.erased == 0), extra=block.extra[::-1].copy())
 
     seen = []
     for source in (draw_block, flipped):
-        simulator = Simulator(PAPER.replace(feedback=feedback), dynamics, 8, MAX_WAIT, Reward())
+        simulator = Simulator(PAPER.replace(feedback=feedback), DYNAMICS[dynamics], 8, MAX_WAIT, Reward())
         simulator.source = source
         simulator.reset(np.random.default_rng(0))
         steps = [simulator.step(np.zeros(simulator.action_shape)) for _ in range(20)]

@@ -21,9 +21,9 @@ def test_elementary_functions_keep_their_digits(power):
     x = 10.0**power
     with mp.workdps(60):
         exact = [float(-mp.expm1(-x)), float(x + mp.expm1(-x))]
-    assert decay(x) == pytest.approx(exact, rel=3e-15, abs=0)
+    assert decay(np.float64(x)) == pytest.approx(exact, rel=3e-15, abs=0)
     assert [staleness(x), ramp(x)] == pytest.approx(exact, rel=1e-13, abs=0)
-    assert undecay(x / (1 + x)) == pytest.approx(-np.log1p(-x / (1 + x)), rel=1e-15, abs=0)
+    assert undecay(np.float64(x / (1 + x))) == pytest.approx(-np.log1p(-x / (1 + x)), rel=1e-15, abs=0)
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,7 @@ def test_numerical_route_on_the_timeline():
 
 @pytest.mark.parametrize("service", LAWS[:4], ids=law_name)
 def test_closed_transforms_match_quadrature(service):
-    law, rates = PAPER.replace(service=service)._law, np.geomspace(1e-9, 100, 23)
+    law, rates = PAPER.replace(service=service).law, np.geomspace(1e-9, 100, 23)
     np.testing.assert_allclose(law.transforms(rates), Law.transforms(law, rates), rtol=1e-9)
 
 
@@ -78,13 +78,13 @@ def test_closed_transforms_match_quadrature(service):
     ],
 )
 def test_draws_have_the_stated_law(service, truth):
-    law = PAPER.replace(service=service, service_rate=1.25)._law
+    law = PAPER.replace(service=service, service_rate=1.25).law
     assert stats.kstest(law.draw(np.random.default_rng(0), (100_000,)), truth.cdf).pvalue > 1e-3
 
 
 @pytest.mark.parametrize("count", [3, 40])
 def test_both_ways_to_add_exponentials_are_erlang(count):
-    sums = PAPER._law.total(np.random.default_rng(0), np.tile([0.0, count], 50_000))
+    sums = PAPER.law.total(np.random.default_rng(0), np.tile([0.0, count], 50_000))
     assert not sums[::2].any() and stats.kstest(sums[1::2], stats.gamma(count).cdf).pvalue > 1e-3
 
 

@@ -8,6 +8,8 @@ from hypothesis import given, settings
 
 from timely_env import System, constant_wait_performance, optimum, solve, threshold_performance
 from timely_env.baselines import baseline, score
+from timely_env.dynamics import TIMELINE
+from timely_env.dynamics.base import Seen
 from timely_env.tasks import TASKS
 from timely_env.theory.iteration import ages as value_iteration
 from timely_env.theory.scheduling.relaxation import Relaxation
@@ -58,7 +60,7 @@ def test_thresholds_under_renewal(regime, rate, share):
 
 @pytest.mark.parametrize("task", [task[7:-3] for task in TASKS])
 def test_the_optimum_earns_nothing_and_others_less(task):
-    dynamics, system, _ = TASKS[f"Timely/{task}-v0"]
+    dynamics, system = (entry := TASKS[f"Timely/{task}-v0"]).dynamics.name, entry.system
     mse, rate, reward = play(task, named("optimal", task), steps=1000)
     errors = 4 if optimum(system, dynamics).exact else 8  # the best known MSE has an error of its own
     assert_covers(mse, optimum(system, dynamics).mse, errors)
@@ -102,10 +104,10 @@ def test_known_timeline_values(row):
 @pytest.mark.parametrize("budget", [1.5, 0.5])
 def test_value_iteration_finds_the_index_rule_without_erasures(budget):
     system = PAPER.replace(erasure=0, feedback=False, max_rate=budget)
-    table, index = value_iteration.table_plan(system, "timeline"), index_rule.exact_plan(system)
+    table, index = value_iteration.table_plan(system, TIMELINE), index_rule.exact_plan(system)
     assert table.mse == pytest.approx(index.mse, abs=1e-4)
     ages = np.random.default_rng(0).exponential(1.5, (2, 200))
-    np.testing.assert_allclose(table.rule.decide(None, ages).wait, index.rule.decide(None, ages).wait, atol=0.04)
+    np.testing.assert_allclose(table.rule.decide(Seen(ages)).wait, index.rule.decide(Seen(ages)).wait, atol=0.04)
 
 
 @pytest.mark.parametrize("row", EXPECTED["scheduling"])
@@ -160,7 +162,7 @@ def test_many_blind_processes_are_only_best_known():
 @pytest.mark.parametrize("task", ["TimelineRR", "Scheduling", "SchedulingBlind"])
 @pytest.mark.parametrize("budget", [0.05, 0.01, 1e-4])
 def test_budgets_so_tight_that_all_goes_stale(task, budget):
-    dynamics, system, _ = TASKS[f"Timely/{task}-v0"]
+    dynamics, system = (entry := TASKS[f"Timely/{task}-v0"]).dynamics.name, entry.system
     best = optimum(system.replace(max_rate=budget), dynamics)
     mse, rate, _ = play(task, named("optimal", task, max_rate=budget), 512, 200, max_rate=budget)
     assert np.mean(rate) == pytest.approx(budget, rel=0.005)

@@ -1,69 +1,141 @@
-"""What a step is under each dynamics, and how its observations and actions are laid out."""
+"""What every dynamics knows: its spaces, its draws, its start and step, and how to read an observation."""
 
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from gymnasium.spaces import Box, Space
 from numpy.typing import NDArray
 
+from timely_env.dynamics import ageing
+from timely_env.dynamics.draws import Block, count_erasures
+from timely_env.dynamics.events import Turn
 from timely_env.model.system import System
-from timely_env.numerics.decay import Array
+from timely_env.numerics.decay import Array, staleness
+from timely_env.numerics.jit import compiled
 
-DYNAMICS = ("renewal", "timeline", "scheduling")
-RENEWAL, TIMELINE, SCHEDULING = range(3)
 #: In the order of the kernel's outputs.
 INFO_KEYS = ("wait", "duration", "error", "samples", "busy", "cost")
-
-Observations = NDArray[np.float32]
-
-
-def observation_size(system: System, dynamics: str) -> int:
-    """The busy time unless a step is one sample, then each age unless the model is the renewal one."""
-    return (dynamics != "scheduling") + system.processes * (dynamics != "renewal")
+#: Seeded trajectories depend on this.
+WARM_UP_CYCLES = 2
+_NOTHING = np.empty(0)
 
 
-def action_size(system: System, dynamics: str) -> int:
-    """The wait, then a preference for each process where the agent picks one."""
-    return 1 + system.processes * (dynamics == "scheduling")
+class Seen(NamedTuple):
+    """What a batch of observations shows, in the system's units. What the dynamics does not show is empty.
+
+    Attributes:
+        ages: As the sensor believes them, shape (K, n).
+        busy: The last busy time, shape (n,).
+    """
+
+    ages: Array
+    busy: Array = _NOTHING
 
 
-def samples_per_step(system: System, dynamics: str) -> float:
-    """The mean number of samples in a step."""
-    return 1.0 if dynamics == "scheduling" else system.samples_per_cycle
+class Reward(NamedTuple):
+    """A step earns (level * duration - error - charge) / scale."""
+
+    level: float = 0.0
+    charge: float = 0.0
+    scale: float = 1.0
 
 
-def read_times(system: System, dynamics: str, observations: NDArray[Any]) -> tuple[Array, Array]:
-    """The busy times, shape (n,), and ages, shape (K, n), that a batch of observations shows."""
-    shown = np.minimum(np.array(observations.T, dtype=np.float64, order="C"), 1 - 2.0**-25)
-    times = system.mean_busy * shown / (1 - shown)
-    return (np.empty(0), times) if dynamics == "scheduling" else (times[0], times[1:])
+@dataclass(frozen=True)
+class Dynamics(ABC):
+    """One way to cut a system's run into steps. Other code asks this, and never compares its name."""
+
+    name: ClassVar[str]
+    #: Whether a step is one sample, of a process that the agent picks. Otherwise it is a cycle.
+    picks_process: ClassVar[bool] = False
+    shows_ages: ClassVar[bool] = True
+    #: Whether a step's retries take their turn on the link, so that a log can list them.
+    logs_retries: ClassVar[bool] = False
+    episode_steps: ClassVar[int] = 256
+    #: The kernels, as `compiled` takes them. `step` returns False, having changed nothing, if an action is invalid.
+    step: ClassVar[Callable[..., bool]]
+    observe: ClassVar[Callable[..., None]]
+
+    @abstractmethod
+    def observation_size(self, system: System) -> int:
+        """The number of entries in an observation."""
+
+    @abstractmethod
+    def read(self, system: System, observations: NDArray[Any]) -> Seen:
+        """What a batch of observations shows."""
+
+    @abstractmethod
+    def draw(self, system: System, rng: np.random.Generator, steps: int, envs: int) -> Block:
+        """All that is random in `steps` steps of `envs` environments."""
+
+    @abstractmethod
+    def turns(self, system: System, draws: Block, state: Array, start: float, end: float) -> list[Turn]:
+        """The samples of one environment's last step, from the end of its wait at `start`, to `end`."""
+
+    def action_size(self, system: System) -> int:
+        """The wait, then a preference for each process where the agent picks one."""
+        return 1 + system.processes * self.picks_process
+
+    def observation_space(self, system: System) -> Box:
+        """A new observation space."""
+        return Box(0.0, 1.0, (self.observation_size(system),), np.float32)
+
+    def action_space(self, system: System) -> Space:
+        """A new action space."""
+        return Box(-1.0, 1.0, (self.action_size(system),), np.float32)
+
+    def write(self, system: System, max_wait: float, wait: Array, process: NDArray[np.intp] | None) -> Array:
+        """The batch of actions that asks for each `wait` and `process`."""
+        actions = np.full((len(wait), self.action_size(system)), -1.0)
+        actions[:, 0] = np.clip(2 * wait / max_wait - 1, -1, 1)
+        if process is not None:
+            actions[np.arange(len(wait)), 1 + process] = 1.0
+        return actions
+
+    def samples_per_step(self, system: System) -> float:
+        """The mean number of samples in a step."""
+        return 1.0 if self.picks_process else system.samples_per_cycle
+
+    def turns_per_step(self, system: System) -> int:
+        """How many processes have the link in a step."""
+        return 1 if self.picks_process else system.processes
+
+    def constants(self, system: System, max_wait: float, reward: Reward) -> Array:
+        """What the kernels need to know of the system."""
+        fixed = [system.feedback, system.erasure, system.mean_busy, max_wait, system.max_rate or 0, *reward]
+        return np.array([*fixed, system.processes, *system.decay_rates, *system.variances / system.decay_rates])
+
+    def state_rows(self, system: System) -> int:
+        """The number of rows in the kernels' state."""
+        return ageing.AGES + system.processes * (2 if system.feedback else 3)
+
+    def start(self, system: System, constants: Array, state: Array, rng: np.random.Generator) -> None:
+        """Take a cleared `state` to near the floor policy's steady state."""
+        self.warm_up(system, constants, state, rng)
+
+    def warm_up(self, system: System, constants: Array, state: Array, rng: np.random.Generator) -> Block:
+        """Play the floor for a few cycles, and return their draws. A step must be a cycle."""
+        processes, envs = system.processes, state.shape[1]
+        state[ageing.LAST_BUSY] = system.mean_busy
+        if not system.feedback:
+            # Erasures are remembered for longer than any fixed warm-up, so their run starts out geometric.
+            cycle, rates, served = system.mean_busy + system.floor_wait, system.decay_rates, system.law.mean
+            missed, odds = count_erasures(rng, system.erasure, (processes, envs)), system.erasure / (1 - system.erasure)
+            ages, _, believed = state[ageing.AGES : ageing.AGES + 3 * processes].reshape(3, processes, envs)
+            ages[:] = served + cycle * missed
+            believed[:] = served + (np.log1p(odds * staleness(rates * cycle)) / rates)[:, None]
+        constants = constants.copy()
+        constants[ageing.MAX_WAIT] = system.floor_wait
+        block, longest = self.draw(system, rng, WARM_UP_CYCLES, envs), np.ones((envs, 1))
+        unseen, out = np.empty((envs, self.observation_size(system)), np.float32), np.empty((ageing.OUTPUTS, envs))
+        for row in range(WARM_UP_CYCLES):
+            compiled(type(self).step)(constants, state, *block, row, longest, unseen, out)
+        return block
 
 
-def write_actions(size: int, max_wait: float, wait: Array, process: NDArray[np.intp] | None) -> Array:
-    """The batch of actions that asks for each `wait` and `process`."""
-    actions = np.full((len(wait), size), -1.0)
-    actions[:, 0] = np.clip(2 * wait / max_wait - 1, -1, 1)
-    if process is not None:
-        actions[np.arange(len(wait)), 1 + process] = 1.0
-    return actions
-
-
-def as_actions(value: Any, shape: tuple[int, ...]) -> Array:
-    """A user's action or batch of actions as the kernel takes it."""
-    try:
-        actions = np.array(value, dtype=np.float64, order="C")
-    except (TypeError, ValueError):
-        raise ValueError(f"action must be numbers of shape {shape}, got {type(value).__name__}.") from None
-    if actions.shape != shape:
-        raise ValueError(f"action must have shape {shape}, got shape {actions.shape}. Reshape it.")
-    return actions
-
-
-def as_observations(value: Any, size: int) -> NDArray[Any]:
-    """A user's observation or batch of observations, as a batch."""
-    observations = np.asarray(value)
-    if observations.ndim not in (1, 2) or observations.shape[-1] != size:
-        raise ValueError(
-            f"observations must have shape ({size},) or (n, {size}), got shape {observations.shape}. "
-            "Use the policy on the task that it was made for."
-        )
-    return observations.reshape(-1, size)
+def read_times(system: System, shown: NDArray[Any]) -> Array:
+    """The times, a row for each column of `shown`, that `ageing.show_time` showed so."""
+    shares = np.minimum(np.array(shown.T, dtype=np.float64, order="C"), 1 - 2.0**-25)
+    return system.mean_busy * shares / (1 - shares)

@@ -16,8 +16,7 @@ class Block(NamedTuple):
     Attributes:
         service: The service time of a process's last sample in the step: its age if it arrives.
         erased: How many of its samples are erased. Without retries, that is 0 or 1.
-        extra: On a timeline with retries, the time spent on its erased samples. In the renewal model, the
-            next cycle's busy time, to which the retries in `erased` belong. Otherwise empty.
+        extra: Whatever else the dynamics draws.
     """
 
     service: Array
@@ -25,25 +24,20 @@ class Block(NamedTuple):
     extra: Array
 
 
-def draw_block(
-    system: System, dynamics: str, rng: np.random.Generator, steps: int, envs: int, law: Law | None = None
-) -> Block:
-    """Draw `steps` steps for `envs` environments, from the system's own law unless one is given."""
-    law, processes = law or system._law, system.processes
-    shape = (steps, 1 if dynamics == "scheduling" else processes, envs)
+def draw_turns(system: System, law: Law, rng: np.random.Generator, shape: Shape, retries: bool) -> tuple[Array, Array]:
+    """A block's `service` and `erased`."""
     service = law.draw(rng, shape)
-    retries = system.feedback and dynamics != "scheduling"
     if retries:
-        erased = count_erasures(rng, system.erasure, shape)
-    else:
-        erased = (rng.random(shape) < system.erasure).astype(np.float64)
+        return service, count_erasures(rng, system.erasure, shape)
+    return service, (rng.random(shape) < system.erasure).astype(np.float64)
 
-    if dynamics == "renewal":
-        counts = erased.sum(axis=1).ravel() + processes if retries else np.full(steps * envs, 1.0 * processes)
-        return Block(service, erased, law.total(rng, counts).reshape(steps, 1, envs))
-    if not retries:
+
+def draw_cycles(system: System, rng: np.random.Generator, steps: int, envs: int, law: Law) -> Block:
+    """Cycles on the link. With feedback, `extra` is the time that each process spends on erased samples."""
+    service, erased = draw_turns(system, law, rng, (steps, system.processes, envs), system.feedback)
+    if not system.feedback:
         return Block(service, erased, np.empty((steps, 0, envs)))
-    return Block(service, erased, law.total(rng, erased.ravel()).reshape(shape))
+    return Block(service, erased, law.total(rng, erased.ravel()).reshape(service.shape))
 
 
 def count_erasures(rng: np.random.Generator, erasure: float, shape: Shape) -> Array:

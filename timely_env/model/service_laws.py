@@ -9,6 +9,8 @@ import numpy as np
 from scipy import special
 
 from timely_env.numerics.decay import Array, ramp, staleness
+from timely_env.numerics.elementary import add_runs, to_exponential
+from timely_env.numerics.jit import compiled
 
 Shape = tuple[int, ...]
 #: Up to this many draws, their sum is quicker than one gamma draw. Seeded trajectories depend on it.
@@ -34,12 +36,10 @@ class Law(ABC):
 
     def total(self, rng: np.random.Generator, counts: Array) -> Array:
         """For each of a flat array of `counts`, the sum of that many service times."""
-        from timely_env.numerics.elementary import add_runs  # loads Numba
-
         draws = int(counts.sum())
         if draws > MOST_DRAWS and counts.size > 1:
             return np.concatenate([self.total(rng, half) for half in np.array_split(counts, 2)])
-        return add_runs(self.draw(rng, (draws + 1,)), counts)
+        return compiled(add_runs)(self.draw(rng, (draws + 1,)), counts)
 
     @cached_property
     def atoms(self) -> tuple[Array, Array]:
@@ -53,7 +53,8 @@ class Law(ABC):
         """E staleness(s Y) and E ramp(s Y) for each rate s: the Laplace transform, without cancellation."""
         times, chances = self.atoms
         means = [[(of(rate * times) * chances).sum() for rate in rates.flat] for of in (staleness, ramp)]
-        return np.reshape(means[0], rates.shape), np.reshape(means[1], rates.shape)
+        # The chances may add up to a hair over 1, and a staleness above 1 turns every formula's sign.
+        return np.minimum(np.reshape(means[0], rates.shape), 1.0), np.reshape(means[1], rates.shape)
 
 
 @dataclass(frozen=True)
@@ -66,10 +67,8 @@ class Exponential(Law):
         return -self.mean * np.log(chance)
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Array:
-        from timely_env.numerics.elementary import to_exponential  # loads Numba
-
         draws = rng.random(shape)
-        to_exponential(draws.ravel(), self.mean)
+        compiled(to_exponential)(draws.ravel(), self.mean)
         return draws
 
     def total(self, rng: np.random.Generator, counts: Array) -> Array:
@@ -142,7 +141,7 @@ class Uniform(Law):
 
     def transforms(self, rates: Array) -> tuple[Array, Array]:
         x, low = rates * self.width, rates * (self.mean - self.width / 2)
-        stale = ramp(x) / x
+        stale = np.minimum(ramp(x) / x, 1.0)
         series = x * x * (1 / 6 - x * (1 / 24 - x * (1 / 120 - x / 720)))
         ramped = np.where(x < 0.01, series, x / 2 - stale)
         return stale + (1 - stale) * staleness(low), ramped + ramp(low) + stale * staleness(low)

@@ -76,7 +76,7 @@ class System:
                 f"theta has {len(self.theta)} entries and sigma2 has {len(self.sigma2)}. "
                 "Give one of each for every process."
             )
-        if self._retry > MAX_RETRY and self.service["law"] not in ("exponential", "gamma", "constant"):
+        if self.retry_chance > MAX_RETRY and self.service["law"] not in ("exponential", "gamma", "constant"):
             raise ValueError(
                 f"erasure can be at most {MAX_RETRY} with feedback and {self.service['law']} service, got "
                 f"{self.erasure:g}: each retry is drawn. Lower it, or use gamma service."
@@ -130,23 +130,24 @@ class System:
         return np.array(self.sigma2) / self.decay_rates
 
     @cached_property
-    def _law(self) -> Law:
+    def law(self) -> Law:
+        """The law of the service time, as an object that draws from it."""
         return make_law(self.service, self.service_rate)
 
     @property
-    def _retry(self) -> float:
+    def retry_chance(self) -> float:
         """The chance that a sample is taken again within its cycle."""
         return self.erasure if self.feedback else 0.0
 
     @property
-    def _miss(self) -> float:
+    def miss_chance(self) -> float:
         """The chance that a cycle leaves a process without a new sample."""
         return 0.0 if self.feedback else self.erasure
 
     @property
     def samples_per_cycle(self) -> float:
         """The mean number of samples in one pass over the processes."""
-        return self.processes / (1 - self._retry)
+        return self.processes / (1 - self.retry_chance)
 
     @property
     def mean_busy(self) -> float:

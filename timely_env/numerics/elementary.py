@@ -1,20 +1,15 @@
-"""Small compiled functions for the kernel and the draws.
+"""Small functions for kernels to call, and the kernels of the draws.
 
 The C library's `expm1` and `log1p` are calls, which keep a loop from compiling to SIMD. These are not.
-Numba's cache does not see a change here from `kernel.py`: after one, delete `__pycache__`.
 """
 
 import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from timely_env.numerics.decay import RAMP_SERIES, Array
-
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
-compiled = njit(cache=True, **_OPTIONS)
-inlined = njit(inline="always", **_OPTIONS)
+from timely_env.numerics.jit import helper
 
 _LN2 = math.log(2)
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
@@ -22,12 +17,13 @@ _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _ATANH_SERIES = tuple(2 / n for n in range(19, 0, -2))
 
 
-@inlined
-def _half_to_the(halvings: float) -> float:
-    return np.int64((1023 - np.int32(halvings)) << 52).view(np.float64)
+@helper
+def _half_to_the(halvings: Any) -> float:
+    # By way of int32, which AVX2 can convert to. The shift needs 64 bits, which only Numba would assume.
+    return np.int64((1023 - np.int64(np.int32(halvings))) << 52).view(np.float64)
 
 
-@compiled
+@helper
 def decay(x: float) -> tuple[float, float]:
     """`staleness(x)` and `ramp(x)` for x >= 0."""
     halvings = np.floor(min(x, 700.0) * (1 / _LN2) + 0.5)
@@ -40,7 +36,7 @@ def decay(x: float) -> tuple[float, float]:
     return (1 - power) - power * (rest + series), (x + power * rest) + (power - 1) + power * series
 
 
-@compiled
+@helper
 def undecay(stale: float) -> float:
     """-log(1 - stale), the inverse of `staleness`, for 0 <= stale < 1."""
     halvings = -np.int32((np.float64(1 - stale).view(np.int64) - _ROOT_HALF_BITS) >> 52)
@@ -53,14 +49,12 @@ def undecay(stale: float) -> float:
     return halvings * _LN2 - ratio * series
 
 
-@compiled
 def to_exponential(uniforms: Array, mean: float) -> None:
     """Turn a flat array of uniform draws into exponential ones, in place."""
     for n in range(uniforms.size):
         uniforms[n] = mean * undecay(uniforms[n])
 
 
-@compiled
 def add_runs(values: Array, counts: Array) -> Array:
     """The sum of each consecutive run of `counts` entries of `values[1:]`. Overwrites `values`."""
     running = values[0] = 0.0

@@ -1,17 +1,15 @@
 """The `rgb_array`, `human` and `ansi` views of a running environment. Loaded only when one is asked for."""
 
 from collections import deque
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
-from timely_env.dynamics.events import Recorder, Step
+from timely_env.dynamics.events import Step
+from timely_env.dynamics.simulator import Recorder, Simulator
 from timely_env.numerics.decay import Array, staleness
-
-if TYPE_CHECKING:
-    from timely_env.dynamics.simulator import Simulator
 
 #: The picture spans this many mean cycles of the floor policy.
 CYCLES_SHOWN = 10
@@ -30,7 +28,7 @@ class Renderer:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_figure": None}  # a copy opens its own
 
-    def restart(self, simulator: "Simulator") -> None:
+    def restart(self, simulator: Simulator) -> None:
         """Begin an episode."""
         self._recorder = Recorder(simulator)
         self._steps.clear()
@@ -91,13 +89,13 @@ class Renderer:
         )
 
     def _draw(self, recorder: Recorder) -> Any:
-        from timely_env.rendering import panels as drawing  # loads Matplotlib
+        from timely_env.rendering import panels  # loads Matplotlib
 
         system, figure = recorder.simulator.system, self._figure or self._open()
         span = CYCLES_SHOWN * (system.mean_busy + system.floor_wait)
         left = max(recorder.now - span, 0.0)
         steps = [step for step in self._steps if step.start + step.duration >= left]
-        for panel, draw in zip(figure.axes, (drawing.draw_ages, drawing.draw_link), strict=True):
+        for panel, draw in zip(figure.axes, (panels.draw_ages, panels.draw_link), strict=True):
             panel.clear()
             draw(panel, steps, system.processes)
             panel.set_xlim(left, left + span)
@@ -105,7 +103,7 @@ class Renderer:
         ages.set_ylim(top=max(ages.get_ylim()[1], 0.4 * span))
         ages.set_title(self._headline(recorder), loc="left", fontsize=10)
         ages.tick_params(labelbottom=False)
-        ages.legend(handles=drawing.link_keys(), loc="upper left", ncols=3, fontsize=8, frameon=False)
+        ages.legend(handles=panels.link_keys(), loc="upper left", ncols=3, fontsize=8, frameon=False)
         return figure
 
     def _open(self) -> Any:

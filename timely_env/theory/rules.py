@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from timely_env.dynamics.base import Seen
+from timely_env.model.system import System
 from timely_env.numerics.decay import Array
 
 
@@ -22,12 +24,8 @@ class Rule(ABC):
     """A policy over times, not observations."""
 
     @abstractmethod
-    def decide(self, busy: Array, ages: Array, memory: Any = None) -> Decision:
-        """Act on the last busy time, shape (n,), and the ages that the sensor believes, shape (K, n).
-
-        Where the dynamics does not show one of the two, it is empty. `memory` is that of the rule's last
-        decision, or None at the start.
-        """
+    def decide(self, seen: Seen, memory: Any = None) -> Decision:
+        """Act on what is seen. `memory` is that of the rule's last decision, or None at the start."""
 
 
 @dataclass(frozen=True)
@@ -36,8 +34,8 @@ class ConstantWait(Rule):
 
     wait: float
 
-    def decide(self, busy: Array, ages: Array, memory: Any = None) -> Decision:
-        return Decision(np.full(ages.shape[1], self.wait))
+    def decide(self, seen: Seen, memory: Any = None) -> Decision:
+        return Decision(np.full(seen.ages.shape[1], self.wait))
 
 
 @dataclass(frozen=True)
@@ -46,8 +44,37 @@ class Threshold(Rule):
 
     threshold: float
 
-    def decide(self, busy: Array, ages: Array, memory: Any = None) -> Decision:
-        return Decision(np.maximum(self.threshold - busy, 0.0))
+    def decide(self, seen: Seen, memory: Any = None) -> Decision:
+        return Decision(np.maximum(self.threshold - seen.busy, 0.0))
+
+
+@dataclass(frozen=True)
+class InOrder(Rule):
+    """The paper's order, a sample at a time. `rule` sets the wait before each cycle from the busy time.
+
+    Its memory has a row each for: whether it has begun, the process that it sampled, that process's
+    neighbour's age then, and the cycle's busy time so far. With one process, each sample is a cycle.
+    """
+
+    rule: Rule
+    system: System
+
+    def decide(self, seen: Seen, memory: Any = None) -> Decision:
+        ages = seen.ages
+        processes, count = ages.shape
+        if processes == 1:
+            return Decision(self.rule.decide(Seen(ages, ages[0])).wait, np.zeros(count, np.intp))
+        begun, sampled, neighbour_age, busy = np.zeros((4, count)) if memory is None else memory
+        last, columns = sampled.astype(np.intp), np.arange(count)
+        neighbour = ages[(last + 1) % processes, columns]
+        busy = np.where(begun, busy + np.maximum(neighbour - neighbour_age, 0.0), self.system.mean_busy)
+        # A sample that got through leaves its process no older than the next in line.
+        done = ages[last, columns] <= neighbour if self.system.retry_chance else np.ones(count, bool)
+        starting = (begun == 0) | (done & (last == processes - 1))
+        process = np.where(starting, 0, last + done)
+        wait = np.where(starting, self.rule.decide(Seen(ages, busy)).wait, 0.0)
+        neighbour_age = ages[(process + 1) % processes, columns] + wait
+        return Decision(wait, process, np.stack([np.ones(count), process, neighbour_age, busy * ~starting]))
 
 
 @dataclass(frozen=True)

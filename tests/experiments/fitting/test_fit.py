@@ -6,10 +6,11 @@ from helpers import PAPER, assert_refused
 from scipy import signal
 
 from timely_env import System, load_system, optimum, solve
+from timely_env.dynamics import TIMELINE
 from timely_env.experiments.fitting.link import fit_service, law_warnings, link_warnings
 from timely_env.experiments.fitting.ou import fit_process
 from timely_env.experiments.fitting.replay import replayed_mse
-from timely_env.theory.catalogue import floor_mse
+from timely_env.theory.optimum import floor_mse
 
 THETA, SIGMA2 = 0.2, 3.0
 
@@ -86,9 +87,9 @@ def test_replaying_independent_delays_gives_the_theory(feedback, own_losses):
     rng, system = np.random.default_rng(6), PAPER.replace(feedback=feedback, max_rate=0.5)
     delays = np.where(rng.random(400_000) < 0.3 * own_losses, np.nan, rng.exponential(1, 400_000))
     found = [replayed_mse(system, name, delays, own_losses) for name in ("floor", "optimal")]
-    assert found == pytest.approx([floor_mse(system, "timeline"), optimum(system, "timeline").mse], abs=0.025)
+    assert found == pytest.approx([floor_mse(system, TIMELINE), optimum(system, "timeline").mse], abs=0.025)
     assert found[0] - found[1] == pytest.approx(
-        floor_mse(system, "timeline") - optimum(system, "timeline").mse, abs=0.008
+        floor_mse(system, TIMELINE) - optimum(system, "timeline").mse, abs=0.008
     )
 
 

@@ -17,7 +17,7 @@ class Grid:
 
     def __init__(self, system: System, points: int) -> None:
         self.points, self.rates = points, system.decay_rates[:, None]
-        usual = (system.mean_busy + system.floor_wait) / (1 - system._miss)
+        usual = (system.mean_busy + system.floor_wait) / (1 - system.miss_chance)
         self._scales = np.minimum(0.6 * usual, 3 / self.rates)
         shares = np.arange(points - 1) / (points - 1)
         self._axes = np.hstack([self._scales * shares / (1 - shares), 1e3 * points / self.rates])

@@ -9,6 +9,9 @@ from scipy import special
 from timely_env.model.system import System
 from timely_env.numerics.decay import Array, ramp, staleness
 
+#: A share of the MSE that sums over a law's atoms cannot tell from 0.
+ROUNDING = 1e-13
+
 
 class Span(NamedTuple):
     """What the formulas need of a random time X, with one entry per decay rate s."""
@@ -40,13 +43,18 @@ class Span(NamedTuple):
 
 def service_span(system: System) -> Span:
     """One sample's service time."""
-    return Span(system._law.mean, *system._law.transforms(system.decay_rates))
+    return Span(system.law.mean, *system.law.transforms(system.decay_rates))
+
+
+def is_hopeless(system: System) -> bool:
+    """Whether every sample is stale on arrival, so that no policy changes the MSE by more than rounding."""
+    return bool(system.variances @ (1 - service_span(system).stale) < ROUNDING * system.variances.sum())
 
 
 def turn_span(system: System) -> Span:
     """One process's turn in a cycle: one service, or with feedback as many as it takes to get through."""
-    once, retry = service_span(system), system._retry
-    stale = once.stale / (1 - retry + retry * once.stale)
+    once, retry = service_span(system), system.retry_chance
+    stale = np.minimum(once.stale / (1 - retry + retry * once.stale), 1.0)
     return Span(once.mean / (1 - retry), stale, (once.ramp + retry * once.stale * stale) / (1 - retry))
 
 

@@ -23,7 +23,7 @@ STALE = 40.0
 
 def busy_time(system: System) -> Busy:
     """The law of `system`'s busy time: in closed form for exponential service, and otherwise on a lattice."""
-    return Erlang(system) if isinstance(system._law, Exponential) else Lattice(system)
+    return Erlang(system) if isinstance(system.law, Exponential) else Lattice(system)
 
 
 class Lattice(Busy):
@@ -49,7 +49,7 @@ class Lattice(Busy):
         times, below = self._turn
         places = np.searchsorted(below, 1 - chance)
         # A turn that outlasts the lattice is nearly always one long service.
-        beyond = np.maximum(self.system._law.exceeded(chance * (1 - self.system._retry)), times[-1])
+        beyond = np.maximum(self.system.law.exceeded(chance * (1 - self.system.retry_chance)), times[-1])
         return np.where(places < len(times), times.take(places, mode="clip"), beyond)
 
     @cached_property
@@ -75,9 +75,9 @@ class Lattice(Busy):
 
     def _sum_of_turns(self, turns: int, reach: float) -> tuple[Array, Array]:
         """The lattice from 0 to `reach`, and the chance that so many turns add up to each of its times."""
-        retry, size = self.system._retry, PADDING * CELLS
+        retry, size = self.system.retry_chance, PADDING * CELLS
         tilt = np.exp(-TILT * np.arange(CELLS + 1) / size)
-        service = np.fft.rfft(_spread(*self.system._law.atoms, reach, CELLS) * tilt, size)
+        service = np.fft.rfft(_spread(*self.system.law.atoms, reach, CELLS) * tilt, size)
         total = ((1 - retry) * service / (1 - retry * service)) ** turns
         return np.linspace(0, reach, CELLS + 1), np.maximum(np.fft.irfft(total, size)[: CELLS + 1] / tilt, 0.0)
 

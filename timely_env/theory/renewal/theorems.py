@@ -12,7 +12,7 @@ from timely_env import checks
 from timely_env.model.system import System, checked
 from timely_env.numerics.decay import Array, staleness
 from timely_env.numerics.roots import rising_root
-from timely_env.theory.renewal.busy import Span, service_span, turn_span
+from timely_env.theory.renewal.busy import Span, is_hopeless, service_span, turn_span
 from timely_env.theory.renewal.lattice import busy_time
 
 
@@ -54,7 +54,7 @@ def solve(system: System) -> Solution:
     def margin(threshold: float) -> float:
         return _margin(system, service, busy.epoch(threshold), threshold)
 
-    free = rising_root(margin, system.mean_busy)
+    free = 0.0 if is_hopeless(system) else rising_root(margin, system.mean_busy)
     forced = 0.0
     if system.floor_wait:
         forced = rising_root(lambda tau: busy.mean_wait(tau) - system.floor_wait, system.mean_busy)
@@ -85,7 +85,7 @@ def constant_wait_mses(system: System, wait: float) -> Array:
 
 def _start_staleness(system: System, service: Span, epoch: Span) -> Array:
     """Each process's mean staleness at the start of an epoch, in steady state."""
-    miss = system._miss
+    miss = system.miss_chance
     return ((1 - miss) * service.stale + miss * epoch.stale) / (1 - miss + miss * epoch.stale)
 
 
@@ -96,7 +96,7 @@ def _mses(system: System, service: Span, epoch: Span) -> Array:
 
 def _margin(system: System, service: Span, epoch: Span, threshold: float) -> float:
     """The paper's G(threshold) minus the threshold's own MSE. It has the sign of the MSE's slope."""
-    rates, miss = system.decay_rates, system._miss
+    rates, miss = system.decay_rates, system.miss_chance
     carried = miss * epoch.stale / (1 - miss + miss * epoch.stale)
     length = rates * epoch.mean
     # The same difference twice: of stalenesses for a slow process, of freshnesses for a fast one.

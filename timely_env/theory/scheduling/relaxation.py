@@ -18,7 +18,7 @@ class Relaxation:
     """Each process's index and least cost, on one row of ages for each."""
 
     def __init__(self, system: System) -> None:
-        rates, variances, law = system.decay_rates[:, None], system.variances[:, None], system._law
+        rates, variances, law = system.decay_rates[:, None], system.variances[:, None], system.law
         self._most_rate = min(system.service_rate, system.max_rate or np.inf)
         self._unit = min(law.mean, 1 / float(rates.max()))
         self._spacing = np.log1p(30 / rates.min() / self._unit) / (POINTS - 1)

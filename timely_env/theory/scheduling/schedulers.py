@@ -6,38 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from timely_env.dynamics.base import Seen
 from timely_env.model.system import System
 from timely_env.numerics.decay import Array, staleness
 from timely_env.theory.renewal.busy import service_span
 from timely_env.theory.rules import Decision, Rule
-
-
-@dataclass(frozen=True)
-class InOrder(Rule):
-    """The paper's order, a sample at a time. `rule` sets the wait before each cycle from the busy time.
-
-    Its memory has a row each for: whether it has begun, the process that it sampled, that process's
-    neighbour's age then, and the cycle's busy time so far. With one process, each sample is a cycle.
-    """
-
-    rule: Rule
-    system: System
-
-    def decide(self, busy: Array, ages: Array, memory: Any = None) -> Decision:
-        processes, count = ages.shape
-        if processes == 1:
-            return Decision(self.rule.decide(ages[0], ages).wait, np.zeros(count, np.intp))
-        begun, sampled, neighbour_age, busy = np.zeros((4, count)) if memory is None else memory
-        last, columns = sampled.astype(np.intp), np.arange(count)
-        neighbour = ages[(last + 1) % processes, columns]
-        busy = np.where(begun, busy + np.maximum(neighbour - neighbour_age, 0.0), self.system.mean_busy)
-        # A sample that got through leaves its process no older than the next in line.
-        done = ages[last, columns] <= neighbour if self.system._retry else np.ones(count, bool)
-        starting = (begun == 0) | (done & (last == processes - 1))
-        process = np.where(starting, 0, last + done)
-        wait = np.where(starting, self.rule.decide(busy, ages).wait, 0.0)
-        neighbour_age = ages[(process + 1) % processes, columns] + wait
-        return Decision(wait, process, np.stack([np.ones(count), process, neighbour_age, busy * ~starting]))
 
 
 @dataclass(frozen=True)
@@ -47,8 +20,9 @@ class Priority(Rule):
     priority: Callable[[Array], Array]
     wait: float
 
-    def decide(self, busy: Array, ages: Array, memory: Any = None) -> Decision:
-        return Decision(np.full(ages.shape[1], self.wait), self.priority(ages + self.wait).argmax(axis=0))
+    def decide(self, seen: Seen, memory: Any = None) -> Decision:
+        waits = np.full(seen.ages.shape[1], self.wait)
+        return Decision(waits, self.priority(seen.ages + self.wait).argmax(axis=0))
 
 
 class ExpectedFall:

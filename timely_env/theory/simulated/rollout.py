@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from timely_env.dynamics.base import INFO_KEYS, Observations, samples_per_step
+from timely_env.dynamics.ageing import Observations
+from timely_env.dynamics.base import INFO_KEYS, Dynamics
+from timely_env.dynamics.simulator import Simulator
 from timely_env.model.system import System
 from timely_env.numerics.decay import Array
-
-if TYPE_CHECKING:
-    from timely_env.dynamics.simulator import Simulator
 
 #: Keeps these draws apart from those of `env.reset(seed=...)` with the same seed.
 STREAM = 0x5C02E
@@ -39,17 +38,17 @@ class Totals(NamedTuple):
         return ratio(self.error + price * self.mean_samples, self.duration)
 
 
-def size_for(system: System, dynamics: str, steps: int) -> Size:
+def size_for(system: System, dynamics: Dynamics, steps: int) -> Size:
     """Split about `steps` steps into runs that are long against the system's memory."""
-    cycle = round(system.samples_per_cycle / samples_per_step(system, dynamics))
-    memory = min(math.ceil(8 / (1 - system._miss)), 4096) * cycle
+    cycle = round(system.samples_per_cycle / dynamics.samples_per_step(system))
+    memory = min(math.ceil(8 / (1 - system.miss_chance)), 4096) * cycle
     envs = min(max(steps // max(256, 2 * memory), 64), MOST_ENVS)
     # Whole rounds only: a policy that takes turns is periodic, and all the runs keep in step.
-    period = system.processes if dynamics == "scheduling" else 1
+    period = system.processes if dynamics.picks_process else 1
     return Size(envs, max(memory, 64), period * math.ceil(steps / envs / period))
 
 
-def roll_out(simulator: "Simulator", act: Callable[[Observations], Array], size: Size, seed: int) -> Totals:
+def roll_out(simulator: Simulator, act: Callable[[Observations], Array], size: Size, seed: int) -> Totals:
     """Run `act`, which maps a batch of observations to actions, without episodes."""
     observations, out = simulator.reset(np.random.default_rng([seed, STREAM]))
     sums = np.zeros_like(out)
@@ -58,7 +57,7 @@ def roll_out(simulator: "Simulator", act: Callable[[Observations], Array], size:
         if step >= size.burn_in:
             sums += out
     error, duration, samples = (sums[INFO_KEYS.index(key)] for key in ("error", "duration", "samples"))
-    return Totals(error, duration, samples, size.length * samples_per_step(simulator.system, simulator.dynamics))
+    return Totals(error, duration, samples, size.length * simulator.dynamics.samples_per_step(simulator.system))
 
 
 def ratio(amounts: Array, durations: Array) -> tuple[float, Array]:

@@ -1,9 +1,11 @@
 """The worth of a rule that has no formula, by a fixed-seed simulation beside the floor."""
 
-from timely_env.dynamics.base import Observations, read_times, write_actions
+from timely_env.dynamics.ageing import Observations
+from timely_env.dynamics.base import Dynamics, Reward
+from timely_env.dynamics.simulator import Simulator
 from timely_env.model.system import System
 from timely_env.numerics.decay import Array
-from timely_env.theory.catalogue import RULES, floor_mse
+from timely_env.theory.cycle_rules import CYCLE_RULES, floor_mse
 from timely_env.theory.levels import Outcome
 from timely_env.theory.rules import Rule
 from timely_env.theory.simulated.rollout import Totals, roll_out, size_for
@@ -15,15 +17,13 @@ FIRST_SEED = 2**40
 class Trials:
     """Runs on one set of draws. `work` is the number of steps times the number of processes."""
 
-    def __init__(self, system: System, dynamics: str, work: int, seed: int = 0) -> None:
-        from timely_env.dynamics.simulator import Reward, Simulator  # loads Numba
-
+    def __init__(self, system: System, dynamics: Dynamics, work: int, seed: int = 0) -> None:
         self._system, self._dynamics, self._seed = system, dynamics, FIRST_SEED + seed
         self._size = size_for(system, dynamics, work // system.processes)
         self._cycle = system.mean_busy + system.floor_wait
         self._no_limit = 2**20 * self._cycle
         self._simulator = Simulator(system, dynamics, self._size.envs, self._no_limit, Reward())
-        self._floor = self._run(RULES["floor"](system, dynamics))
+        self._floor = self._run(CYCLE_RULES["floor"](system, dynamics))
 
     def play(self, rule: Rule) -> Outcome:
         """The floor's known outcome, plus the difference that `rule` makes."""
@@ -42,7 +42,7 @@ class Trials:
 
         def act(observations: Observations) -> Array:
             nonlocal memory
-            wait, process, memory = rule.decide(*read_times(self._system, self._dynamics, observations), memory)
-            return write_actions(self._simulator.action_shape[1], self._no_limit, wait, process)
+            wait, process, memory = rule.decide(self._dynamics.read(self._system, observations), memory)
+            return self._dynamics.write(self._system, self._no_limit, wait, process)
 
         return roll_out(self._simulator, act, self._size, self._seed)

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from timely_env.dynamics import TIMELINE
+from timely_env.dynamics.base import Seen
 from timely_env.model.system import System
 from timely_env.numerics.decay import Array, ramp, staleness
 from timely_env.theory.levels import Outcome, settle
@@ -36,9 +38,9 @@ class IndexRule(Rule):
     lead: Array
     depth: float
 
-    def decide(self, busy: Array, ages: Array, memory: Any = None) -> Decision:
-        logs = np.log(self.shares) - self.lead - self.rates * ages + self.depth
-        waits, todo = np.zeros(ages.shape[1]), np.arange(ages.shape[1])
+    def decide(self, seen: Seen, memory: Any = None) -> Decision:
+        logs = np.log(self.shares) - self.lead - self.rates * seen.ages + self.depth
+        waits, todo = np.zeros(logs.shape[1]), np.arange(logs.shape[1])
         # The log of the sum is convex in the wait, so Newton's method climbs to the root from below.
         for _ in range(100):
             top = logs.max(axis=0)
@@ -58,7 +60,7 @@ def index_rule(system: System, depth: float) -> IndexRule:
     rates, turn = system.decay_rates, turn_span(system)
     lead = np.arange(1, system.processes + 1) * turn.log_decay
     cycle = turn.repeated(system.processes).after(system.floor_wait, rates)
-    lead += np.log1p(system._miss / (1 - system._miss) * cycle.stale)
+    lead += np.log1p(system.miss_chance / (1 - system.miss_chance) * cycle.stale)
     return IndexRule(rates[:, None], (system.variances / system.variances.sum())[:, None], lead[:, None], depth)
 
 
@@ -77,7 +79,7 @@ def exact_plan(system: System) -> Plan:
     zero_wait_error = floor_error - added_error(floor_wait)
 
     def play(depth: float) -> Outcome:
-        waits = index_rule(system, depth).decide(np.empty(0), ages).wait
+        waits = index_rule(system, depth).decide(Seen(ages)).wait
         wait = float(waits.mean())
         return Outcome((zero_wait_error + added_error(waits)) / (system.mean_busy + wait), wait)
 
@@ -86,28 +88,28 @@ def exact_plan(system: System) -> Plan:
 
 def simulated_plan(system: System) -> Plan:
     """The best level without feedback, by simulation."""
-    trials = Trials(system, "timeline", work=2**19)
+    trials = Trials(system, TIMELINE, work=2**19)
     depth, _, price = settle(system, lambda depth: trials.play(index_rule(system, depth)), 1e-3)
-    mse = Trials(system, "timeline", work=2**22, seed=1).penalised(index_rule(system, depth), price)
+    mse = Trials(system, TIMELINE, work=2**22, seed=1).penalised(index_rule(system, depth), price)
     return _plan(system, depth, mse, price, exact=False)
 
 
 def _plan(system: System, depth: float, mse: float, price: float, *, exact: bool) -> Plan:
     rule = index_rule(system, depth)
-    longest = rule.decide(np.empty(0), np.zeros((system.processes, 1))).wait[0]
+    longest = rule.decide(Seen(np.zeros((system.processes, 1)))).wait[0]
     return Plan(rule, mse, price, float(longest), exact)
 
 
 def _start_ages(system: System) -> Array:
     """Evenly spread points of the law of the ages at a cycle's start: own service, then the later turns."""
-    processes, retry = system.processes, system._retry
+    processes, retry = system.processes, system.retry_chance
     count = min(max(2**20 // processes, 2**10), POINTS)
     steps, rng = np.arange(count) + 0.5, np.random.default_rng(0)
     lattice = [steps / count, *(steps * np.sqrt(prime) % 1 for prime in _PRIMES)]
     columns = (lattice.pop(0) if lattice else rng.permutation(steps) / count for _ in range(2 * processes))
     busy, ages, later = busy_time(system), np.empty((processes, count)), np.zeros(count)
     for process in reversed(range(processes)):
-        ages[process] = later = later + system._law.exceeded(next(columns))
+        ages[process] = later = later + system.law.exceeded(next(columns))
         if retry and process:  # after an erasure, the time lost has the law of a whole turn
             chance = next(columns) / retry
             later = later + np.where(chance < 1, busy.turn_exceeded(np.minimum(chance, 1.0)), 0.0)

@@ -1,0 +1,68 @@
+"""Relative value iteration for the least error per unit time, whatever the states and the choices are.
+
+The values are kept as two tables, of error and of duration, so that they serve for any level.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from timely_env.numerics.decay import Array
+from timely_env.theory.rules import Rule
+
+TOLERANCE = 1e-5
+#: From the tables of values after a step, to those before it, under one fixed rule.
+Sweep = Callable[[Array], Array]
+
+
+class Iteration(ABC):
+    """Modified policy iteration. A subclass says what the greedy rule is, and how to sweep its values."""
+
+    #: The share of a sweep's change that is taken. Below 1, turn-taking rules converge too.
+    damping = 1.0
+    attempts = 25
+
+    def __init__(self, nodes: int) -> None:
+        self.values = np.zeros((2, nodes))
+
+    @abstractmethod
+    def improve(self, level: float) -> tuple[Rule, Sweep]:
+        """The rule that is greedy for the values in hand, where time is worth `level`."""
+
+    def solve(self, level: float) -> tuple[Rule, Array]:
+        """Iterate from the values in hand to the best rule for `level`. Return it, and each table's mean a step."""
+        last = np.full(len(self.values), np.inf)
+        for attempt in range(self.attempts):
+            rule, sweep = self.improve(level)
+            gains, settled = self._evaluate(sweep, sweeps=4 * (1 + attempt))
+            if settled and np.allclose(gains, last, rtol=20 * TOLERANCE, atol=0):
+                break
+            last = gains
+        return rule, gains
+
+    def _evaluate(self, sweep: Sweep, sweeps: int) -> tuple[Array, bool]:
+        for _ in range(sweeps):
+            change = sweep(self.values) - self.values
+            gains = change[:, :1].copy()
+            change -= gains
+            self.values += self.damping * change
+            if (np.abs(change) <= TOLERANCE * (np.abs(gains) + np.abs(self.values))).all():
+                return gains[:, 0], True
+        return gains[:, 0], False
+
+
+def apply(matrix: Any, tables: Array) -> Array:
+    """A sparse matrix times each table."""
+    return np.stack([matrix @ table for table in tables])
+
+
+def least_between(costs: Array) -> Array:
+    """For each column, the place of its least cost, refined by a parabola through the three rows around it."""
+    least = costs.argmin(axis=0)
+    middle, nodes = np.clip(least, 1, len(costs) - 2), np.arange(costs.shape[1])
+    before, here, after = (costs[middle + shift, nodes] for shift in (-1, 0, 1))
+    bend = before - 2 * here + after
+    vertex = np.where(bend > 0, middle + (before - after) / np.where(bend > 0, 2 * bend, 1.0), least)
+    return np.clip(vertex, np.maximum(least - 1, 0), np.minimum(least + 1, len(costs) - 1))

@@ -1,0 +1,44 @@
+"""The one table that gives each dynamics its solver and its baselines."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+from timely_env.dynamics import RENEWAL, SCHEDULING, TIMELINE, Dynamics
+from timely_env.model.system import System
+from timely_env.theory.cycle_rules import CYCLE_RULES, Maker, floor_mse
+from timely_env.theory.renewal.theorems import solve
+from timely_env.theory.rules import Plan, Threshold
+from timely_env.theory.scheduling import solver as scheduling
+from timely_env.theory.timeline import solver as timeline
+
+
+class Theory(NamedTuple):
+    """What is known under one dynamics.
+
+    Attributes:
+        solve: The optimum, or the best plan known.
+        baselines: The named rules, besides `optimal`. They include `floor`.
+        floor_mse: The floor's MSE.
+        longest_wait: The longest wait that the best rule asks for, where that is known without solving.
+        always_bounded: Whether the relaxation's bound is given beside an exact optimum too.
+    """
+
+    solve: Callable[[System], Plan]
+    baselines: Mapping[str, Maker] = CYCLE_RULES
+    floor_mse: Callable[[System, Dynamics], float] = floor_mse
+    longest_wait: Callable[[System], float | None] = lambda system: None
+    always_bounded: bool = False
+
+
+def _theorems(system: System) -> Plan:
+    solution = solve(system)
+    return Plan(Threshold(solution.threshold), solution.mse, solution.price, solution.threshold)
+
+
+THEORIES = {
+    RENEWAL.name: Theory(_theorems),
+    TIMELINE.name: Theory(timeline.best_plan),
+    SCHEDULING.name: Theory(
+        scheduling.best_plan, scheduling.BASELINES, longest_wait=scheduling.longest_wait, always_bounded=True
+    ),
+}

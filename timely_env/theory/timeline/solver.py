@@ -1,0 +1,21 @@
+"""The best plan on the timeline."""
+
+from timely_env.dynamics import TIMELINE
+from timely_env.model.system import System
+from timely_env.theory.cycle_rules import floor_mse, floor_plan
+from timely_env.theory.iteration.ages import MOST_PROCESSES, table_plan
+from timely_env.theory.rules import Plan
+from timely_env.theory.timeline import index_rule
+
+
+def best_plan(system: System) -> Plan:
+    """Exact where every cycle refreshes every process, and for one or two processes. Otherwise the best known."""
+    if system.miss_chance == 0:
+        plan = index_rule.exact_plan(system)
+    elif system.processes <= MOST_PROCESSES:
+        plan = table_plan(system, TIMELINE)
+    else:
+        plan = index_rule.simulated_plan(system)
+    if plan.mse < floor_mse(system, TIMELINE) and (system.floor_wait or plan.longest_wait):
+        return plan
+    return floor_plan(plan, system, TIMELINE)
