@@ -1,19 +1,20 @@
 """Training, saving and loading of learned policies. Only training loads torch."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from timely_env.agents.policy import Policy, load_policy, pretrained
 from timely_env.agents.training import train
 
 if TYPE_CHECKING:
+    from timely_env.agents.score_callback import ScoreCallback
     from timely_env.agents.vec_env import TimelyVecEnv
 
-__all__ = ["Policy", "TimelyVecEnv", "load_policy", "pretrained", "train"]
+__all__ = ["Policy", "ScoreCallback", "TimelyVecEnv", "load_policy", "pretrained", "train"]
+_NEED_TORCH = {"ScoreCallback": "score_callback", "TimelyVecEnv": "vec_env"}
 
 
 def __getattr__(name: str) -> Any:
-    if name == "TimelyVecEnv":
-        from timely_env.agents.vec_env import TimelyVecEnv
-
-        return TimelyVecEnv
+    if name in _NEED_TORCH:
+        return getattr(importlib.import_module(f"{__name__}.{_NEED_TORCH[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

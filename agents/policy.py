@@ -2,7 +2,9 @@
 
 import io
 import json
+import math
 import zipfile
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,8 @@ from numpy.typing import ArrayLike
 from timely_env.agents.networks import Floats, Function, from_parts
 from timely_env.dynamics.batches import as_observations
 from timely_env.files import PathLike, check_version, read_small, refuse_existing, write_whole
-from timely_env.tasks import short_name, task_id
+from timely_env.problem import Terms, pose
+from timely_env.tasks import TASKS, short_name, task_id
 
 FORMAT = 1
 MAX_BYTES = 64 * 2**20
@@ -32,6 +35,15 @@ class Policy:
         self._function, self.task, self.about = function, task, about
         self.observation_space = Box(0.0, 1.0, sizes[:1], np.float32)
         self.action_space = Box(-1.0, 1.0, sizes[1:], np.float32)
+
+    @cached_property
+    def terms(self) -> Terms | None:
+        """What it was made under, which `score` goes by. None if `about` does not say."""
+        if self.task not in TASKS or not {"system", "max_wait"} <= set(self.about):
+            return None
+        usual, own = pose(self.task, {"system": self.about["system"]}), float(self.about["max_wait"])
+        chose = self.about.get("chose_max_wait") or not math.isclose(own, usual.max_wait, rel_tol=1e-4)
+        return usual.terms(self.task)._replace(max_wait=own, chose_max_wait=chose)
 
     def __call__(self, observations: ArrayLike) -> Floats:
         batch = as_observations(observations, self.observation_space.shape[0])
@@ -94,7 +106,7 @@ def _unpack(content: bytes) -> tuple[Any, dict[str, Floats]]:
         if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
             raise ValueError(f"it unpacks to more than {MAX_BYTES // 2**20} MiB")
         if "policy.pth" in archive.namelist():
-            raise ValueError("it is an SB3 model, which holds pickles; load it with SB3 and pass it to score()")
+            raise ValueError("it is an SB3 model, which holds pickles; pass it to `timely score` with --run-pickles")
     with np.load(io.BytesIO(content), allow_pickle=False) as stored:
         arrays = {name: stored[name].astype(np.float32) for name in stored.files if name != "header"}
         return json.loads(str(stored["header"])), arrays

@@ -46,6 +46,8 @@ def train(
     seed = checks.whole("seed", seed, 0, MAX_SEED)
     sizes = (problem.observation_space().shape[0], problem.action_space().shape[0])
     about = {"agent": agent, "seed": seed, "system": problem.system.to_dict(), "max_wait": problem.max_wait}
+    if problem.chosen_max_wait is not None:
+        about["chose_max_wait"] = True
     due = [share * settings["steps"] for share in CHECKPOINTS]
 
     def report(taken: int, current: Callable[[], Function]) -> None:

@@ -1,5 +1,6 @@
 """The native vector environment as a stable-baselines3 `VecEnv`."""
 
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,14 +10,16 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvObs, VecEnvStepReturn
 
 from timely_env.dynamics.base import INFO_KEYS
+from timely_env.env_base import refuse_options
 from timely_env.tasks import task_id
 
 
 class TimelyVecEnv(VecEnv):
     """`num_envs` copies of a task for SB3, on one set of arrays.
 
-    It resets in the step that ends an episode, and that step's info holds `terminal_observation` and
-    `TimeLimit.truncated`. All copies share one random stream, which `seed` sets, and one set of attributes.
+    It resets in the step that ends an episode, and that step's info holds `terminal_observation`,
+    `TimeLimit.truncated`, and `episode` as SB3's `Monitor` gives it.
+    All copies share one random stream, which `seed` sets, and one set of attributes.
 
     Args:
         task: A task id, or a native vector environment in same-step mode, with any vector wrappers on it.
@@ -34,14 +37,19 @@ class TimelyVecEnv(VecEnv):
             raise ValueError('SB3 resets in the same step. Make the environment with autoreset_mode="SameStep".')
         self.vector_env = task
         self._keys = INFO_KEYS if infos else ()
+        self._returns, self._length, self._made = np.zeros(task.num_envs), 0, time.monotonic()
         super().__init__(task.num_envs, task.single_observation_space, task.single_action_space)
 
     def reset(self) -> VecEnvObs:
         observations, infos = self.vector_env.reset(seed=self._seeds[0])
+        self._returns[:], self._length = 0.0, 0
         self.reset_infos = self._split(infos)
         self._reset_seeds()
-        self._reset_options()
         return observations
+
+    def set_options(self, options: list[dict] | dict | None = None) -> None:
+        for one in options if isinstance(options, list) else [options]:
+            refuse_options(one or {})
 
     def step_async(self, actions: np.ndarray) -> None:
         self._actions = actions
@@ -49,10 +57,16 @@ class TimelyVecEnv(VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, _, truncated, batch = self.vector_env.step(self._actions)
         infos = self._split(batch.get("final_info", batch))
+        self._returns += rewards
+        self._length += 1
         if "final_obs" in batch:
             self.reset_infos = self._split(batch)
-            for info, last in zip(infos, batch["final_obs"], strict=True):
-                info.update({"terminal_observation": last, "TimeLimit.truncated": True})
+            rest = {"l": self._length, "t": round(time.monotonic() - self._made, 6)}
+            for info, last, total in zip(infos, batch["final_obs"], self._returns.tolist(), strict=True):
+                info.update(
+                    {"terminal_observation": last, "TimeLimit.truncated": True, "episode": {"r": total, **rest}}
+                )
+            self._returns[:], self._length = 0.0, 0
         return observations, rewards.astype(np.float32), truncated, infos
 
     def _split(self, batch: dict[str, Any]) -> list[dict[str, Any]]:

@@ -9,6 +9,7 @@ from timely_env import checks
 from timely_env.dynamics import Dynamics
 from timely_env.dynamics.batches import as_observations
 from timely_env.problem import Problem, pose
+from timely_env.tasks import task_id
 from timely_env.theory.rules import Rule
 from timely_env.theory.table import THEORIES
 
@@ -22,8 +23,8 @@ class Baseline:
     here, until `reset`. `predict` hands it back as `state`, as SB3's recurrent policies do.
     """
 
-    def __init__(self, problem: Problem, rule: Rule) -> None:
-        self._problem, self._rule = problem, rule
+    def __init__(self, problem: Problem, rule: Rule, task: str | None = None) -> None:
+        self._problem, self._rule, self.terms = problem, rule, problem.terms(task)
         self.observation_space, self.action_space = problem.observation_space(), problem.action_space()
         self._state: Any = None
 
@@ -63,17 +64,17 @@ def baseline(name: str, task: str, **keywords: Any) -> Baseline:
     - `optimal` is the optimum of the task's dynamics, or the best policy known. It scores 1.
     - `greedy` and `whittle` pick the process, on the scheduling tasks only.
     """
-    return baseline_for(name, pose(task, keywords))
+    return baseline_for(name, pose(task, keywords), task_id(task))
 
 
-def baseline_for(name: str, problem: Problem) -> Baseline:
+def baseline_for(name: str, problem: Problem, task: str | None = None) -> Baseline:
     """`baseline` for a problem that is already posed."""
     if checks.one_of("baseline", name, BASELINES) not in baseline_names(problem.dynamics):
         homes = " or ".join(dynamics for dynamics, theory in THEORIES.items() if name in theory.baselines)
         raise ValueError(f"baseline {name} is not for {problem.dynamics.name} dynamics. Use it on a {homes} task.")
     if name == "optimal":
-        return Baseline(problem, problem.best.rule)
-    return Baseline(problem, THEORIES[problem.dynamics.name].baselines[name](problem.system, problem.dynamics))
+        return Baseline(problem, problem.best.rule, task)
+    return Baseline(problem, THEORIES[problem.dynamics.name].baselines[name](problem.system, problem.dynamics), task)
 
 
 def baseline_names(dynamics: Dynamics) -> list[str]:

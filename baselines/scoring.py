@@ -7,15 +7,27 @@ from typing import Any
 from scipy.special import stdtrit
 
 from timely_env import checks
-from timely_env.baselines.acting import Wrapper, actor
+from timely_env.baselines.casting import Wrapper, cast
+from timely_env.baselines.players import BatchPlayer, Player
 from timely_env.baselines.reference import baseline_for
-from timely_env.problem import Problem, pose
+from timely_env.problem import Problem
 from timely_env.theory.optimum import floor_mse
-from timely_env.theory.simulated.rollout import Size, Totals, paired_excess, ratio, roll_out, size_for, standard_error
+from timely_env.theory.simulated.rollout import (
+    Size,
+    Totals,
+    meters,
+    paired_excess,
+    ratio,
+    size_for,
+    standard_error,
+    totals_of,
+)
 
 DEFAULT_STEPS = 2**22
 #: Steps times processes by default, which keeps a score of many processes to seconds.
 DEFAULT_WORK = 2**25
+#: Steps by default through wrappers that take one environment at a time.
+WRAPPED_STEPS = 2**17
 MAX_STEPS = 10**10
 #: A budget counts as kept up to this share above it, beyond three standard errors.
 BUDGET_SLACK = 1e-3
@@ -67,23 +79,26 @@ def score(
     """Score `policy` on `task`: 0 for the floor and 1 for the optimum.
 
     Args:
-        policy: A function from a batch of observations to a batch of actions, or an object with SB3's
-            `predict`, which is then run deterministically and handed its own state.
+        policy: A function from a batch of observations to a batch of actions, a torch module, or an object with
+            SB3's `predict`. It is run deterministically, with its own state and the `max_wait` that it was made with.
         task: A task id.
         seed: Picks the draws. They are not those of an environment with the same seed.
-        steps: How many steps count, over all parallel runs. About four million by default.
-        wrapper: The action wrapper that the policy was trained through, as a function of an environment.
-        normalize: The `VecNormalize` that it was trained through. An SB3 model that still holds its
-            environment needs neither this nor `wrapper`.
+        steps: How many steps count, over all parallel runs. About four million by default, and fewer through wrappers.
+        wrapper: A function that wraps an environment as in training. The policy is played through what it returns.
+        normalize: The `VecNormalize` that comes last before the policy, or False for none. An SB3 model that still
+            holds its environment needs neither this nor `wrapper`.
         keywords: Those of `gym.make`, such as `System` fields.
     """
-    problem = pose(task, keywords)
+    player = cast(policy, task, keywords, wrapper, normalize)
+    problem = player.problem
     system, best = problem.system, problem.best
     seed = checks.whole("seed", seed, 0)
     if steps is None:
         steps = min(DEFAULT_STEPS, DEFAULT_WORK // system.processes)
-    size = size_for(system, problem.dynamics, checks.whole("steps", steps, 1024, MAX_STEPS))
-    totals = roll_out(problem.simulator(size.envs), actor(policy, problem, wrapper, normalize), size, seed)
+        steps = min(steps, WRAPPED_STEPS * min(*player.widths, 8)) if player.widths else steps
+    steps = checks.whole("steps", steps, 1024, MAX_STEPS)
+    size = size_for(system, problem.dynamics, steps, sum(player.widths) or 1)
+    totals = _play(player, size, seed)
 
     unclipped = Problem(system, problem.dynamics)  # a user's max_wait must not hold the references back
     near, far = (_reference(name, unclipped, size, seed).penalised(best.price) for name in ("optimal", "floor"))
@@ -123,4 +138,10 @@ def _floor_regret(problem: Problem) -> float:
 
 @lru_cache(maxsize=128)
 def _reference(name: str, problem: Problem, size: Size, seed: int) -> Totals:
-    return roll_out(problem.simulator(size.envs), actor(baseline_for(name, problem), problem), size, seed)
+    return _play(BatchPlayer(baseline_for(name, problem), problem), size, seed)
+
+
+def _play(player: Player, size: Size, seed: int) -> Totals:
+    running = meters(player.problem.simulator(size.envs), size, seed, player.widths)
+    player.drive(running, seed)
+    return totals_of(running, size)

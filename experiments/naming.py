@@ -3,6 +3,7 @@
 import functools
 import importlib
 import sys
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -24,16 +25,36 @@ def import_object(name: str) -> Any:
         ) from error
 
 
-def find_policy(name: str, task: str, keywords: dict[str, Any]) -> Any:
-    """A baseline, the shipped policy, a policy file or `module:callable`."""
+def find_policy(name: str, task: str, keywords: dict[str, Any], run_pickles: bool = False) -> Any:
+    """A baseline, the shipped policy, a policy file, an SB3 model, a Zoo run or `module:callable`."""
     if name in BASELINES:
         return baseline(name, task, **keywords)
     if name == "pretrained":
         return pretrained(task)
-    if Path(name).exists() or name.endswith(".npz"):
+    if Path(name).is_dir() or _is_sb3_model(Path(name)):
+        check_trusted(name, run_pickles)
+        from timely_env.agents import sb3_files  # loads torch
+
+        return sb3_files.load_zoo_run(Path(name)) if Path(name).is_dir() else sb3_files.load_model(Path(name))
+    if Path(name).exists() or name.endswith((".npz", ".zip")):
         return load_policy(name)
     if ":" in name:
         return import_object(name)
     raise ValueError(
         f"unknown policy {name!r}. Give {', '.join(BASELINES)}, pretrained, a policy file or module:callable."
     )
+
+
+def check_trusted(name: object, run_pickles: bool) -> None:
+    """Refuse SB3's files, unless the user has asked for their code to run."""
+    if not run_pickles:
+        raise ValueError(
+            f"{name} holds pickles, which can run any code as they load. If you trust it, pass --run-pickles."
+        )
+
+
+def _is_sb3_model(path: Path) -> bool:
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return "policy.pth" in archive.namelist()

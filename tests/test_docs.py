@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -77,3 +78,36 @@ def test_the_wheel_holds_one_name_and_all_its_data(tmp_path):
         )
         expected |= {"timely_env/" + path.as_posix().removeprefix("timely_env/") for path in files}
     assert names == expected
+
+
+@pytest.mark.ecosystem
+def test_each_row_of_the_scoring_table(timely, monkeypatch):
+    import gymnasium as gym
+    import torch
+    from rl_zoo3.train import train
+    from stable_baselines3 import PPO
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    from timely_env.agents import TimelyVecEnv, pretrained
+    from timely_env.baselines import score
+
+    def wrap(env):
+        return gym.wrappers.FrameStackObservation(env, 2)
+
+    task = "Timely/RenewalMAF-v0"
+    policy, statistics, module = pretrained(task), VecNormalize(TimelyVecEnv(task)), torch.nn.Linear(1, 1)
+    model, stacked = PPO("MlpPolicy", statistics, n_steps=64).learn(64), PPO("MlpPolicy", wrap(gym.make(task))).policy
+    policy.save("policy.npz"), model.save("model.zip"), statistics.save("statistics.pkl")
+    Path("mine.py").write_text("def function(seen):\n    return -seen\n")
+    Path("zoo.yml").write_text(f"{task}: {{policy: MlpPolicy, n_timesteps: 64, n_steps: 64}}")
+    monkeypatch.setattr("sys.argv", f"zoo --env {task} -conf zoo.yml --eval-freq -1".split())
+    train()
+    names = {"function": lambda seen: -seen, "loaded": PPO.load("model.zip"), "score": partial(score, steps=1024)}
+    names |= {"task": task, "policy": policy, "model": model, "statistics": statistics, "module": module}
+    lines = re.findall(r"(?m)\| `((?:score\(|timely score).*)` \|$", (ROOT / "docs" / "scoring.md").read_text())
+    assert len(lines) == 10
+    for line in lines:
+        if line.startswith("timely"):
+            assert timely(*line.split()[1:], "--steps", 1024)[0] == 0, line
+        else:
+            assert eval(line, names | {"stacked": stacked, "wrap": wrap}).score < 1.2, line

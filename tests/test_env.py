@@ -127,7 +127,7 @@ def test_scheduling_samples_the_preferred_process():
 
 
 def test_unknown_keyword():
-    with pytest.raises(TypeError, match="Did you mean erasure"):
+    with pytest.raises(TypeError, match=r"unexpected keyword argument 'erasures'\. Did you mean erasure"):
         gym.make("Timely/RenewalMAF-v0", erasures=0.5)
 
 
@@ -159,3 +159,14 @@ score(pretrained("RenewalMAF"), "RenewalMAF", steps=1024)
 print(sorted({"torch", "matplotlib", "pandas", "timely_env.rendering"} & set(sys.modules)))
 """
     assert python(code) == "[]\n"
+
+
+@pytest.mark.parametrize("make", [gym.make, gym.make_vec])
+@pytest.mark.parametrize("name", ["erasure", "max_wait", "system"])
+def test_no_setting_is_ignored(make, name):
+    env = make("Timely/RenewalMAF-v0")
+    with pytest.raises(ValueError, match=rf"gym.make\(task, {name}=0.9\)"):
+        env.reset(options={name: 0.9})
+    with pytest.raises(ValueError, match=rf"gym.make\(task, {name}=0.9\)"):
+        env.set_wrapper_attr(name, 0.9) if make is gym.make else setattr(env, name, 0.9)
+    assert env.unwrapped.erasure == 0.3

@@ -67,7 +67,9 @@ def known_keywords(name: str, given: Mapping[str, Any], choices: Iterable[str]) 
     known = list(choices)
     for key in given:
         if key not in known:
-            raise TypeError(f"unknown {name} {key!r}. {_suggestion(str(key), known)}")
+            # For keyword arguments, these are Python's own words, which TorchRL looks for.
+            opening = "got an unexpected" if name == "keyword argument" else "unknown"
+            raise TypeError(f"{opening} {name} {key!r}. {_suggestion(str(key), known)}")
 
 
 def _suggestion(word: str, known: list[str]) -> str:

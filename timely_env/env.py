@@ -8,8 +8,7 @@ from gymnasium.error import ResetNeeded
 from timely_env.dynamics.ageing import Observations
 from timely_env.dynamics.base import INFO_KEYS
 from timely_env.dynamics.batches import as_actions
-from timely_env.dynamics.simulator import Simulator
-from timely_env.env_base import RENDER_FPS, RENDER_MODES, EnvBase
+from timely_env.env_base import RENDER_FPS, RENDER_MODES, EnvBase, refuse_options
 
 
 class TimelyEnv(EnvBase, gym.Env):
@@ -45,25 +44,28 @@ class TimelyEnv(EnvBase, gym.Env):
 
     def __init__(self, task: str, render_mode: str | None = None, **keywords: Any) -> None:
         EnvBase.__init__(self, task, render_mode, keywords)
-        self.observation_space = self.problem.observation_space()
+        self.observation_space = self.traced_space()
         self.action_space = self.problem.action_space()
         self._action_shape = self.action_space.shape
-        self._simulator: Simulator | None = None
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
+        refuse_options(options or {})
         super().reset(seed=seed)
-        self._simulator = self._simulator or self.problem.simulator(1)
-        observations, out = self._simulator.reset(self.np_random)
+        self.simulator = self.simulator or self.problem.simulator(1)
+        observations, out = self.simulator.reset(self.np_random)
+        self.trace["latest"] = observations.copy()
         if self.renderer:
-            self.renderer.restart(self._simulator)
+            self.renderer.restart(self.simulator)
         return observations[0], dict(zip(INFO_KEYS, out.ravel().tolist(), strict=False))
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
-        if self._simulator is None:
+        if self.simulator is None:
             raise ResetNeeded("Call reset() before step().")
-        observations, out = self._simulator.step(as_actions(action, self._action_shape)[None])
+        observations, out = self.simulator.step(as_actions(action, self._action_shape)[None])
+        trace = self.trace
+        trace["latest"], trace["steps"] = observations, trace["steps"] + 1
         if self.renderer:
             self.renderer.record(out)
         wait, duration, error, samples, busy, cost, reward = out.ravel().tolist()

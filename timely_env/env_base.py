@@ -1,17 +1,20 @@
 """What the single and the vector environment have in common."""
 
 import dataclasses
+import reprlib
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
+from gymnasium.spaces import Box
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 from numpy.typing import ArrayLike, NDArray
 
 from timely_env import checks
-from timely_env.model.system import System
-from timely_env.problem import Problem, as_system, pose
+from timely_env.model.system import FIELDS, System
+from timely_env.problem import KEYWORDS, Problem, as_system, pose
+from timely_env.tasks import task_id
 
 RENDER_MODES = ["human", "rgb_array", "ansi"]
 RENDER_FPS = 4
@@ -22,11 +25,16 @@ class EnvBase:
 
     render_mode: str | None
     problem: Problem
+    system: System
+    max_wait: float
     _spec: EnvSpec | None = None
 
     def __init__(self, task: str, render_mode: str | None, keywords: Mapping[str, Any]) -> None:
         self.problem = pose(task, keywords)
-        self.max_wait = self.problem.max_wait
+        self.simulator: Any = None
+        # SB3 saves a model with its observation space. From this, `score` knows a loaded model's terms, and whether
+        # the model was given the observations that the task gave.
+        self.trace: dict[str, Any] = {"terms": self.problem.terms(task_id(task))._asdict(), "steps": 0, "latest": None}
         self.render_mode = render_mode and checks.one_of("render_mode", render_mode, RENDER_MODES)
         self.renderer: Any = None
         if self.render_mode:
@@ -34,10 +42,15 @@ class EnvBase:
 
             self.renderer = Renderer(self.render_mode, RENDER_FPS)
 
-    @property
-    def system(self) -> System:
-        """The system that is simulated."""
-        return self.problem.system
+    def traced_space(self) -> Box:
+        """A new observation space that holds the trace."""
+        space = self.problem.observation_space()
+        vars(space)["timely"] = self.trace
+        return space
+
+    def run_on(self, simulator: Any) -> None:
+        """From the next reset on, step `simulator` in place of a new one."""
+        self.simulator = simulator
 
     @property
     def dynamics(self) -> str:
@@ -71,6 +84,34 @@ class EnvBase:
                 plain["autoreset_mode"] = getattr(plain["autoreset_mode"], "value", plain["autoreset_mode"])
             spec = dataclasses.replace(spec, kwargs=plain)
         self._spec = spec
+
+
+def refuse_options(options: Mapping[str, Any], known: tuple[str, ...] = ()) -> None:
+    """A task's settings are fixed when it is made, as its optimum and its reward depend on them."""
+    for key in options:
+        if key not in known and key != "minari_autoseed":  # Minari's collector reads that one, and passes it on
+            raise ValueError(f"reset takes no option {key!r}. {_remake(key, options[key])}")
+
+
+def _remake(name: str, value: Any) -> str:
+    example = f"{name}={reprlib.repr(value)}" if name in KEYWORDS else "erasure=0.5"
+    return f"Settings are fixed when an environment is made: call gym.make(task, {example}), or the like."
+
+
+def _fixed(name: str) -> property:
+    """A setting as an attribute, so that `set_attr` meets a refusal, and does not add one that nothing reads."""
+
+    def read(env: EnvBase) -> Any:
+        return getattr(env.problem.system if name in FIELDS else env.problem, name)
+
+    def refuse(env: EnvBase, value: Any) -> None:
+        raise ValueError(f"{name} cannot be set. {_remake(name, value)}")
+
+    return property(read, refuse)
+
+
+for _name in KEYWORDS:
+    setattr(EnvBase, _name, _fixed(_name))
 
 
 def problem_of(env: Any) -> Problem:

@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -15,13 +15,23 @@ from timely_env.dynamics.base import Dynamics, Reward
 from timely_env.dynamics.simulator import Simulator
 from timely_env.model.system import FIELDS, System
 from timely_env.model.system_file import load_system
-from timely_env.tasks import TASKS, task_id
+from timely_env.tasks import TASKS, task_id, task_like
 from timely_env.theory.optimum import best_plan, longest_wait
 from timely_env.theory.renewal.theorems import constant_wait_mses
 from timely_env.theory.rules import Plan
 
 #: Room above the longest optimal wait, so that an agent can err on both sides of it.
 HEADROOM = 1.25
+KEYWORDS = (*FIELDS, "system", "max_wait")
+
+
+class Terms(NamedTuple):
+    """What a policy was made under, as JSON data. `chose_max_wait` is false where that is the system's default."""
+
+    task: str
+    system: dict[str, Any]
+    max_wait: float
+    chose_max_wait: bool
 
 
 @dataclass(frozen=True)
@@ -48,6 +58,11 @@ class Problem:
     def keywords(self) -> dict[str, Any]:
         """JSON data that poses this problem on any task of its dynamics."""
         return {"system": self.system.to_dict(), "max_wait": self.chosen_max_wait}
+
+    def terms(self, task: str | None = None) -> Terms:
+        """The terms of a policy made for this problem, under `task` or any id like it."""
+        task = task or task_like(self.system, self.dynamics)
+        return Terms(task, self.system.to_dict(), self.max_wait, self.chosen_max_wait is not None)
 
     def observation_space(self) -> Box:
         """A new observation space."""
@@ -88,7 +103,7 @@ class Problem:
 
 def pose(task: str, keywords: Mapping[str, Any]) -> Problem:
     """The problem of a task id, given `System` fields, a whole `system` or `max_wait` as keywords."""
-    checks.known_keywords("keyword", keywords, (*FIELDS, "system", "max_wait"))
+    checks.known_keywords("keyword argument", keywords, KEYWORDS)
     dynamics, system, _ = TASKS[task_id(task)]
     fields = dict(keywords)
     given, max_wait = fields.pop("system", None), fields.pop("max_wait", None)

@@ -12,8 +12,7 @@ from timely_env.dynamics import Dynamics
 from timely_env.dynamics.ageing import Observations
 from timely_env.dynamics.base import INFO_KEYS
 from timely_env.dynamics.batches import as_actions
-from timely_env.dynamics.simulator import Simulator
-from timely_env.env_base import RENDER_FPS, RENDER_MODES, EnvBase
+from timely_env.env_base import RENDER_FPS, RENDER_MODES, EnvBase, refuse_options
 from timely_env.numerics.decay import Array
 
 #: Environments, and environments times processes. A batch at either limit holds several GB.
@@ -56,30 +55,31 @@ class TimelyVectorEnv(EnvBase, VectorEnv):
         self.max_episode_steps = max_episode_steps
         mode = _MODES[checks.one_of("autoreset_mode", getattr(autoreset_mode, "value", autoreset_mode), _MODES)]
         self.metadata = self.metadata | {"autoreset_mode": mode}
-        self.single_observation_space = self.problem.observation_space()
+        self.single_observation_space = self.traced_space()
         self.single_action_space = self.problem.action_space()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._everyone = np.ones(self.num_envs, dtype=bool)
         self._everyone.flags.writeable = False  # every info shares it
-        self._simulator: Simulator | None = None
         self._steps = 0
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
+        refuse_options(options or {}, ("reset_mask",))
         if options and not np.all(options.get("reset_mask", True)):
             raise ValueError('reset_mask must be all True here. For part resets, use vectorization_mode="sync".')
         super().reset(seed=None if seed is None else checks.whole("seed", seed, 0))
-        self._simulator = self._simulator or self.problem.simulator(self.num_envs)
+        self.simulator = self.simulator or self.problem.simulator(self.num_envs)
         self._steps = 0
-        observations, out = self._simulator.reset(self.np_random)
+        observations, out = self.simulator.reset(self.np_random)
+        self.trace["latest"] = observations.copy()
         if self.renderer:
-            self.renderer.restart(self._simulator)
+            self.renderer.restart(self.simulator)
         return observations, self._infos(out)
 
     def step(self, actions: Any) -> tuple[Observations, Array, Any, Any, dict[str, Any]]:
-        simulator = self._simulator
+        simulator = self.simulator
         if simulator is None:
             raise ResetNeeded("Call reset() before step().")
         actions = as_actions(actions, simulator.action_shape)
@@ -89,6 +89,8 @@ class TimelyVectorEnv(EnvBase, VectorEnv):
             return observations, np.zeros(self.num_envs), terminated, truncated, infos
 
         observations, out = simulator.step(actions)
+        trace = self.trace
+        trace["latest"], trace["steps"] = observations, trace["steps"] + 1
         if self.renderer:
             self.renderer.record(out)
         infos = self._infos(out)

@@ -6,27 +6,21 @@ import platform
 import time
 import traceback
 from collections.abc import Callable, Iterator
-from functools import lru_cache
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from timely_env.agents import Policy, train
 from timely_env.agents.settings import settings_for
 from timely_env.baselines import baseline, score
-from timely_env.baselines.acting import actor
-from timely_env.baselines.reference import baseline_for
+from timely_env.baselines.casting import cast
 from timely_env.baselines.scoring import score_unit
-from timely_env.dynamics.ageing import Observations
+from timely_env.experiments.benchmark.probes import probe
 from timely_env.experiments.benchmark.protocol import Run
 from timely_env.experiments.naming import import_object
 from timely_env.problem import Problem, pose
 from timely_env.theory.optimum import optimum
 
 LIBRARIES = ("timely-env", "gymnasium", "stable-baselines3", "torch", "numpy", "scipy", "numba")
-#: A map of decisions has this many ages a side. Any other probe has `PROBE_STATES` states.
-MAP_SIDE, PROBE_STATES = 48, 200
 
 
 class Result(NamedTuple):
@@ -68,7 +62,7 @@ def _execute(run: Run, progress: Callable[[float], None] | None) -> Result:
         "task": best
         | {"dynamics": problem.dynamics.name, "max_rate": problem.system.max_rate, "gap": score_unit(problem)},
         "curve": curve,
-        "probe": probe(policy, problem),
+        "probe": probe(cast(policy, run.task, run.keywords)),
         "seconds": round(time.perf_counter() - started, 1),
         "versions": _versions(),
     }
@@ -100,39 +94,3 @@ def _policy(run: Run, problem: Problem, watch: Callable[[int, Any], None]) -> tu
     for steps, latest in made:
         watch(steps, latest)
     return latest, int(steps)
-
-
-def probe(policy: Any, problem: Problem) -> dict[str, Any]:
-    """The policy's decisions in states that are the same for every policy, for the plots."""
-    kind, observations = _probe_states(problem)
-    actions = np.clip(actor(policy, problem)(observations), -1, 1)
-    seen = problem.dynamics.read(problem.system, observations)
-    found = {"kind": kind, "wait": _rounded((actions[:, 0] + 1) / 2 * problem.max_wait)}
-    if kind == "busy":
-        found["axis"] = _rounded(seen.busy)
-    if kind == "map":
-        found |= {"axis": _rounded(seen.ages[1, :MAP_SIDE]), "process": actions[:, 1:].argmax(axis=1).tolist()}
-    return found
-
-
-@lru_cache(maxsize=32)
-def _probe_states(problem: Problem) -> tuple[str, Observations]:
-    """A range of busy times, a map of two ages, or states that the optimal policy visits."""
-    system = problem.system
-    reach = (system.mean_busy + system.floor_wait) / system.mean_busy
-    if not problem.dynamics.shows_ages:
-        kind, times = "busy", np.linspace(0, problem.max_wait / system.mean_busy, PROBE_STATES)[:, None]
-    elif problem.dynamics.observation_size(system) == system.processes == 2:
-        axis = (np.arange(MAP_SIDE) + 0.5) * reach / MAP_SIDE
-        kind, times = "map", np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
-    else:
-        simulator, act = problem.simulator(PROBE_STATES), actor(baseline_for("optimal", problem), problem)
-        observations = simulator.reset(np.random.default_rng(0))[0]
-        for _ in range(64):
-            observations = simulator.step(act(observations))[0]
-        return "visited", observations
-    return kind, (times / (times + 1)).astype(np.float32)
-
-
-def _rounded(values: Any) -> list[float]:
-    return [float(f"{value:.4g}") for value in values]

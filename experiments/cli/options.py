@@ -16,7 +16,7 @@ Options = argparse.Namespace
 TASK_HELP = "a task id, such as Timely/RenewalMAF-v0 or just RenewalMAF; `timely tasks` lists them"
 POLICY_HELP = (
     "zero-wait, floor, threshold, optimal, greedy or whittle; pretrained; a saved policy file; "
-    "or module:callable, which runs your code"
+    "an SB3 .zip or a Zoo run folder, with --run-pickles; or module:callable, which runs your code"
 )
 
 

@@ -6,7 +6,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from timely_env.agents import Policy, settings
+from timely_env.agents import settings
+from timely_env.baselines.terms import terms_of
 from timely_env.experiments.cli import options as shared
 from timely_env.experiments.cli.options import Options, add_command, count, print_json
 from timely_env.experiments.output.terminal import print_table, progress_bar, tell
@@ -31,13 +32,27 @@ def add_commands(commands: Any) -> None:
             shared.add_output(parser, "FILE", "the policy file (default: results/TASK_AGENT_seedN.npz)")
         else:
             parser.add_argument("policy", metavar="POLICY", help=shared.POLICY_HELP)
+            _add_model_options(parser)
         if run is simulate:
             shared.add_output(
                 parser, "DIR", "the folder for events.csv and signals.png (default: results/TASK_simulation)"
             )
         parser.add_argument("--steps", type=count, metavar="N", help=steps)
         parser.add_argument("--seed", type=count, default=0, metavar="N", help="default: 0")
+        parser.add_argument(
+            "--max-wait",
+            type=float,
+            metavar="TIME",
+            help="the wait of action 1 (default: the policy's or the task's own)",
+        )
         shared.add_system_options(parser)
+
+
+def _add_model_options(parser: Any) -> None:
+    add = parser.add_argument_group("a model of your own").add_argument
+    add("--run-pickles", action="store_true", help="load SB3's and the Zoo's files, which can run any code")
+    add("--vecnormalize", metavar="FILE", help="the model's VecNormalize file, or none if it normalised rewards alone")
+    add("--wrapper", metavar="MODULE:CALLABLE", help="a function that wraps an environment as in training")
 
 
 def train(options: Options) -> None:
@@ -77,7 +92,7 @@ def simulate(options: Options) -> None:
     log, picture = folder / "events.csv", folder / "signals.png"
     shared.guard(options, [log, picture])
     with contextlib.redirect_stdout(sys.stderr):
-        run = simulation.simulate(policy, task, options.steps, options.seed, **keywords)
+        run = simulation.simulate(policy, task, options.steps, options.seed, **_between(options), **keywords)
     write_whole(log, run.events.astype({"erased": int}).to_csv(index=False, lineterminator="\n"))
     write_whole(picture, to_png(run.plot(f"{Path(options.policy).name[:60]} on {task}")))
     names = ("mse", "squared_error", "squared_error_interval", "mean_age", "mean_age_interval", "rate")
@@ -100,7 +115,7 @@ def simulate(options: Options) -> None:
 
 def _posed(options: Options) -> tuple[str, dict[str, Any]]:
     task = task_id(options.task)
-    return task, {"system": shared.chosen_system(options, TASKS[task].system)}
+    return task, {"system": shared.chosen_system(options, TASKS[task].system), "max_wait": options.max_wait}
 
 
 def _policy(options: Options) -> Any:
@@ -108,11 +123,29 @@ def _policy(options: Options) -> Any:
 
     task, keywords = _posed(options)
     with contextlib.redirect_stdout(sys.stderr):  # what a user's module prints is not our output
-        policy = find_policy(options.policy, task, keywords)
-    fits = isinstance(policy, Policy) and policy.observation_space == pose(task, keywords).observation_space()
-    if fits and policy.about.get("system") != keywords["system"].to_dict():
-        tell(f"Note: this policy was trained on another system, under {policy.task}.")
+        policy = find_policy(options.policy, task, keywords, options.run_pickles)
+    terms, problem = terms_of(policy), pose(task, keywords)
+    fits = terms and TASKS[terms.task].dynamics == problem.dynamics
+    if terms and fits and terms.system != problem.system.to_dict():
+        tell(f"Note: this policy was trained on another system, under {terms.task}.")
     return policy
+
+
+def _between(options: Options) -> dict[str, Any]:
+    """What stands between the policy and the task."""
+    from timely_env.experiments.naming import check_trusted, import_object
+
+    found: dict[str, Any] = {}
+    if wrapper := getattr(options, "wrapper", None):
+        found["wrapper"] = import_object(wrapper)
+    if (statistics := getattr(options, "vecnormalize", None)) == "none":
+        found["normalize"] = False
+    elif statistics:
+        check_trusted(statistics, options.run_pickles)
+        from timely_env.agents.sb3_files import load_statistics
+
+        found["normalize"] = load_statistics(Path(statistics))
+    return found
 
 
 def _score(options: Options, policy: Any, name: str, steps: int | None, more: dict[str, Any]) -> None:
@@ -121,7 +154,7 @@ def _score(options: Options, policy: Any, name: str, steps: int | None, more: di
 
     task, keywords = _posed(options)
     with contextlib.redirect_stdout(sys.stderr):
-        result = baselines.score(policy, task, options.seed, steps=steps, **keywords)
+        result = baselines.score(policy, task, options.seed, steps=steps, **_between(options), **keywords)
     if options.json:
         print_json({"task": task, "policy": name, "seed": options.seed, **dataclasses.asdict(result), **more})
         return

@@ -5,7 +5,6 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from timely_env.baselines.acting import actor
 from timely_env.baselines.reference import baseline_for
 from timely_env.dynamics import TIMELINE
 from timely_env.dynamics.draws import Block
@@ -46,7 +45,9 @@ def replayed_mse(system: System, policy: str, delays: Array, own_losses: bool) -
     problem = Problem(system, TIMELINE)
     simulator = problem.simulator(runs)
     simulator.source = source
-    totals = roll_out(simulator, actor(baseline_for(policy, problem), problem), Size(runs, BURN_IN, length), 0)
+    totals = roll_out(
+        simulator, lambda seen: baseline_for(policy, problem)(seen).astype(float), Size(runs, BURN_IN, length), 0
+    )
     return totals.penalised(0.0)[0]
 
 

@@ -11,17 +11,17 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from timely_env import checks
-from timely_env.baselines.acting import actor
+from timely_env.baselines.casting import Wrapper, cast
+from timely_env.baselines.players import Player
 from timely_env.dynamics.base import INFO_KEYS
 from timely_env.dynamics.draws import draw_cycles
 from timely_env.dynamics.events import Step, Turn, age_path
-from timely_env.dynamics.simulator import Recorder
+from timely_env.dynamics.simulator import Recorder, Simulator
 from timely_env.model.service_laws import Law, Shape
 from timely_env.numerics.decay import Array, staleness
 from timely_env.numerics.elementary import add_runs
 from timely_env.numerics.jit import compiled
-from timely_env.problem import Problem, pose
-from timely_env.theory.simulated.rollout import ratio, standard_error
+from timely_env.theory.simulated.rollout import Meter, Size, ratio, standard_error
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -70,19 +70,29 @@ class Simulation:
         return plot_run(self.times, self.signals, self.estimates, self._steps, self.rate, title)
 
 
-def simulate(policy: Any, task: str, steps: int | None = None, seed: int = 0, **keywords: Any) -> Simulation:
+def simulate(
+    policy: Any,
+    task: str,
+    steps: int | None = None,
+    seed: int = 0,
+    *,
+    wrapper: Wrapper | None = None,
+    normalize: Any = None,
+    **keywords: Any,
+) -> Simulation:
     """Play `policy` on `task`, and draw the processes along the run by their exact transition law.
 
-    `steps` is 10,000 by default. The keywords are those of `gym.make`.
+    `steps` is 10,000 by default. `wrapper`, `normalize` and the keywords are those of `score`.
     """
-    problem = pose(task, keywords)
+    player = cast(policy, task, keywords, wrapper, normalize)
+    problem = player.problem
     system = problem.system
     most = max(int(MAX_WORK / max(system.processes, problem.dynamics.samples_per_step(system))), 1)
     steps = checks.whole("steps", min(DEFAULT_STEPS, most) if steps is None else steps, 1, most)
     if problem.dynamics.samples_per_step(system) > MAX_WORK:
         raise ValueError(f"erasure is so near 1 that a step has over {MAX_WORK:,} samples to log. Lower it.")
     link_rng, signal_rng = np.random.default_rng(checks.whole("seed", seed, 0)).spawn(2)
-    run, totals = _play(policy, problem, steps, link_rng)
+    run, totals = _play(player, steps, link_rng)
     if totals["duration"] == 0:
         raise ValueError(f"no time passed in {steps} steps. Ask for more steps.")
 
@@ -109,10 +119,10 @@ def simulate(policy: Any, task: str, steps: int | None = None, seed: int = 0, **
 
 
 class _Itemised(Law):
-    """A law that keeps the service times that it adds up, so that each retry can be logged."""
+    """A law that keeps the first environment's retries, so that each retry can be logged."""
 
-    def __init__(self, law: Law) -> None:
-        self._law, self.mean = law, law.mean
+    def __init__(self, law: Law, envs: int) -> None:
+        self._law, self.mean, self._envs = law, law.mean, envs
         self.items: deque[float] = deque()
 
     def exceeded(self, chance: Array) -> Array:
@@ -123,30 +133,45 @@ class _Itemised(Law):
 
     def total(self, rng: np.random.Generator, counts: Array) -> Array:
         draws = self._law.draw(rng, (int(counts.sum()),))
-        self.items.extend(draws.tolist())
+        first = np.repeat(np.arange(counts.size) % self._envs == 0, counts.astype(np.intp))
+        self.items.extend(draws[first].tolist())
         return compiled(add_runs)(np.concatenate([[0.0], draws]), counts)
 
 
-def _play(policy: Any, problem: Problem, steps: int, rng: np.random.Generator) -> tuple[list[Step], dict[str, float]]:
-    """The steps, with a turn for each sample, and the sums of their infos."""
-    simulator, act, law = problem.simulator(1), actor(policy, problem), _Itemised(problem.system.law)
-    observations, sums = simulator.reset(rng)
-    if problem.dynamics.logs_retries:
-        simulator.source = functools.partial(draw_cycles, law=law)
-        simulator.block_steps = min(simulator.block_steps, steps)
-    recorder, run = Recorder(simulator), []
-    for _ in range(steps):
-        observations, out = simulator.step(act(observations))
-        sums += out
-        step = recorder.record(out)
-        turns: list[Turn] = []
-        for turn in step.turns:
-            ends = [*itertools.accumulate((law.items.popleft() for _ in range(turn.retries)), initial=turn.start)]
-            ends[-1] = turn.sampled_at
-            turns += [Turn(turn.process, start, 0, start, end, True) for start, end in itertools.pairwise(ends)]
-            turns.append(turn._replace(start=turn.sampled_at, retries=0))
-        run.append(step._replace(turns=turns))
-    return run, dict(zip(INFO_KEYS, sums[:, 0].tolist(), strict=False))
+class _Logger(Meter):
+    """Keeps the first environment's steps, with a turn for each sample."""
+
+    def __init__(self, simulator: Simulator, steps: int, rng: np.random.Generator) -> None:
+        super().__init__(simulator, *simulator.reset(rng), Size(simulator.envs, 0, steps))
+        self._law, self._recorder = _Itemised(simulator.system.law, simulator.envs), Recorder(simulator)
+        self.run: list[Step] = []
+        if simulator.dynamics.logs_retries:
+            simulator.source = functools.partial(draw_cycles, law=self._law)
+            simulator.block_steps = min(simulator.block_steps, steps)
+
+    def step(self, actions: Array) -> tuple[Any, Array]:
+        counts = not self.done
+        observations, out = super().step(actions)
+        if counts:
+            step = self._recorder.record(out)
+            self.run.append(step._replace(turns=[one for turn in step.turns for one in self._samples(turn)]))
+        return observations, out
+
+    def _samples(self, turn: Turn) -> list[Turn]:
+        ends = [*itertools.accumulate((self._law.items.popleft() for _ in range(turn.retries)), initial=turn.start)]
+        ends[-1] = turn.sampled_at
+        erased = [Turn(turn.process, start, 0, start, end, True) for start, end in itertools.pairwise(ends)]
+        return [*erased, turn._replace(start=turn.sampled_at, retries=0)]
+
+
+def _play(player: Player, steps: int, rng: np.random.Generator) -> tuple[list[Step], dict[str, float]]:
+    """The steps, and the sums of their infos."""
+    first, *others = (player.problem.simulator(width) for width in player.widths or [1])
+    logger = _Logger(first, steps, rng)
+    player.drive(
+        [logger, *(Meter(one, *one.reset(rng), Size(one.envs, 0, 0)) for one in others)], int(rng.integers(2**31))
+    )
+    return logger.run, dict(zip(INFO_KEYS, logger.sums[:, 0].tolist(), strict=False))
 
 
 def _track(

@@ -109,7 +109,7 @@ def test_score_finds_a_models_normalisation(tmp_path):
     loaded, mean = PPO.load(tmp_path / "model.zip"), env.obs_rms.mean.copy()
     by_hand = score(lambda seen: model.predict(env.normalize_obs(seen), deterministic=True)[0], TASK, steps=4096)
     assert score(model, TASK, steps=4096) == score(loaded, TASK, steps=4096, normalize=env) == by_hand
-    assert score(loaded, TASK, steps=4096) != by_hand and (env.obs_rms.mean == mean).all()
+    assert (env.obs_rms.mean == mean).all()
     with pytest.raises(ValueError, match="SB3 model"):
         load_policy(tmp_path / "model.zip")
 

@@ -10,6 +10,7 @@ from gymnasium.spaces import Box, Space
 from numpy.typing import NDArray
 
 from timely_env.dynamics import ageing
+from timely_env.dynamics.batches import as_actions
 from timely_env.dynamics.draws import Block, count_erasures
 from timely_env.dynamics.events import Turn
 from timely_env.model.system import System
@@ -54,6 +55,8 @@ class Dynamics(ABC):
     #: Whether a step's retries take their turn on the link, so that a log can list them.
     logs_retries: ClassVar[bool] = False
     episode_steps: ClassVar[int] = 256
+    #: The rows of the kernel's outputs.
+    outputs: ClassVar[int] = ageing.OUTPUTS
     #: The kernels, as `compiled` takes them. `step` returns False, having changed nothing, if an action is invalid.
     step: ClassVar[Callable[..., bool]]
     observe: ClassVar[Callable[..., None]]
@@ -93,6 +96,10 @@ class Dynamics(ABC):
         if process is not None:
             actions[np.arange(len(wait)), 1 + process] = 1.0
         return actions
+
+    def as_batch(self, system: System, actions: Any, envs: int) -> Array:
+        """A user's batch of actions as the kernel takes it."""
+        return as_actions(actions, (envs, self.action_size(system)))
 
     def samples_per_step(self, system: System) -> float:
         """The mean number of samples in a step."""

@@ -1,6 +1,9 @@
 """A batch of running systems: their state and their draws. It knows nothing of the theory."""
 
-from collections.abc import Callable
+import copy
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,7 +33,7 @@ class Simulator:
         self._constants = dynamics.constants(system, max_wait, reward)
         self.state = np.zeros((dynamics.state_rows(system), envs))
         self._kernel = compiled(type(dynamics).step)
-        self._out_shape = (ageing.OUTPUTS, envs)
+        self._out_shape = (dynamics.outputs, envs)
         #: Where the steps' draws come from.
         self.source: Callable[..., Block] = dynamics.draw
         self.block_steps = min(max(BLOCK_SIZE // (envs * dynamics.turns_per_step(system)), 1), BLOCK_STEPS)
@@ -65,6 +68,22 @@ class Simulator:
         self._row += 1
         return observations, out
 
+    def split(self, widths: Sequence[int]) -> list["Simulator"]:
+        """This batch, just reset, as parts that may step at their own pace and still meet the same draws."""
+        draws = (self.source(self.system, self._rng, self.block_steps, self.envs) for _ in itertools.count())
+        parts, end = [], 0
+        for width, blocks in zip(widths, itertools.tee(draws, len(widths)), strict=True):
+            part, columns, end = copy.copy(self), slice(end, end + width), end + width
+            part.envs, part.state = width, self.state[:, columns].copy()
+            part.observation_shape, part.action_shape = (
+                (width, self.observation_shape[1]),
+                (width, self.action_shape[1]),
+            )
+            part._out_shape = (self._out_shape[0], width)
+            part.source = functools.partial(_next_columns, blocks, columns)
+            parts.append(part)
+        return parts
+
     @property
     def ages(self) -> Array:
         """A view of the receiver's true ages, shape (K, envs)."""
@@ -80,6 +99,10 @@ class Simulator:
     def last_draws(self) -> Block:
         """The draws of the last step, each of shape (processes or 1, envs)."""
         return Block(*(part[self._row - 1] for part in self._block))
+
+
+def _next_columns(blocks: Iterator[Block], columns: slice, *_: Any) -> Block:
+    return Block(*(part[..., columns].copy() for part in next(blocks)))
 
 
 class Recorder:

@@ -1,13 +1,13 @@
 """Long runs of a policy on seeded draws. One seed gives every policy the same service times and erasures."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from timely_env.dynamics.ageing import Observations
-from timely_env.dynamics.base import INFO_KEYS, Dynamics
+from timely_env.dynamics.ageing import BUSY, DURATION, ERROR, OUTPUTS, SAMPLES, Observations
+from timely_env.dynamics.base import Dynamics
 from timely_env.dynamics.simulator import Simulator
 from timely_env.model.system import System
 from timely_env.numerics.decay import Array
@@ -38,26 +38,70 @@ class Totals(NamedTuple):
         return ratio(self.error + price * self.mean_samples, self.duration)
 
 
-def size_for(system: System, dynamics: Dynamics, steps: int) -> Size:
-    """Split about `steps` steps into runs that are long against the system's memory."""
+def size_for(system: System, dynamics: Dynamics, steps: int, group: int = 1) -> Size:
+    """Split about `steps` steps into runs that are long against the system's memory, in whole groups of runs."""
     cycle = round(system.samples_per_cycle / dynamics.samples_per_step(system))
     memory = min(math.ceil(8 / (1 - system.miss_chance)), 4096) * cycle
     envs = min(max(steps // max(256, 2 * memory), 64), MOST_ENVS)
+    envs = group * math.ceil(envs / group)
     # Whole rounds only: a policy that takes turns is periodic, and all the runs keep in step.
     period = system.processes if dynamics.picks_process else 1
     return Size(envs, max(memory, 64), period * math.ceil(steps / envs / period))
 
 
+class Meter:
+    """Stands in for a running simulator, and adds up the steps that count. It has no episodes to reset."""
+
+    def __init__(self, simulator: Simulator, observations: Observations, out: Array, size: Size) -> None:
+        self.simulator, self.action_shape, self._size = simulator, simulator.action_shape, size
+        self._observations, self._out = observations, out
+        self.sums, self.taken = np.zeros_like(out), 0
+
+    @property
+    def done(self) -> bool:
+        """Whether all the steps that count have been taken."""
+        return self.taken >= self._size.burn_in + self._size.length
+
+    def reset(self, rng: Any) -> tuple[Observations, Array]:
+        """Where the run is now, in the form of a start."""
+        out = self._out.copy()
+        out[:BUSY] = out[BUSY + 1 : OUTPUTS] = 0.0
+        return self._observations.copy(), out
+
+    def step(self, actions: Array) -> tuple[Observations, Array]:
+        """The simulator's step. What a wrapper does to the arrays comes too late to change the sums."""
+        self._observations, self._out = self.simulator.step(actions)
+        if self.taken >= self._size.burn_in and not self.done:
+            self.sums += self._out
+        self.taken += 1
+        return self._observations.copy(), self._out
+
+
+def meters(simulator: Simulator, size: Size, seed: int, widths: Sequence[int] = ()) -> list[Meter]:
+    """Start a run: as one batch, or in parts of these widths over and over, which meet the same draws."""
+    observations, out = simulator.reset(np.random.default_rng([seed, STREAM]))
+    if not widths:
+        return [Meter(simulator, observations, out, size)]
+    widths = [*widths] * (size.envs // sum(widths))
+    ends = np.cumsum(widths)[:-1]
+    parts = zip(simulator.split(widths), np.split(observations, ends), np.split(out, ends, axis=1), strict=True)
+    return [Meter(*part, size) for part in parts]
+
+
+def totals_of(finished: Sequence[Meter], size: Size) -> Totals:
+    """The sums of a run's parts."""
+    sums, simulator = np.hstack([meter.sums for meter in finished]), finished[0].simulator
+    mean_samples = size.length * simulator.dynamics.samples_per_step(simulator.system)
+    return Totals(sums[ERROR], sums[DURATION], sums[SAMPLES], mean_samples)
+
+
 def roll_out(simulator: Simulator, act: Callable[[Observations], Array], size: Size, seed: int) -> Totals:
     """Run `act`, which maps a batch of observations to actions, without episodes."""
-    observations, out = simulator.reset(np.random.default_rng([seed, STREAM]))
-    sums = np.zeros_like(out)
-    for step in range(size.burn_in + size.length):
-        observations, out = simulator.step(act(observations))
-        if step >= size.burn_in:
-            sums += out
-    error, duration, samples = (sums[INFO_KEYS.index(key)] for key in ("error", "duration", "samples"))
-    return Totals(error, duration, samples, size.length * simulator.dynamics.samples_per_step(simulator.system))
+    (meter,) = meters(simulator, size, seed)
+    observations = meter.reset(None)[0]
+    while not meter.done:
+        observations = meter.step(act(observations))[0]
+    return totals_of([meter], size)
 
 
 def ratio(amounts: Array, durations: Array) -> tuple[float, Array]:

@@ -1,0 +1,132 @@
+"""The stack of wrappers between a model and its task: what is in it, and copies of it over other environments."""
+
+import copy
+import re
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.vector import VectorEnv, VectorRewardWrapper
+
+from timely_env.env_base import EnvBase
+from timely_env.problem import Problem
+
+#: Libraries' own layers that only write down what passes. A copy leaves them out, so that it writes no files.
+_RECORDERS = {"Monitor", "VecMonitor", "RecordVideo", "VecVideoRecorder", "HumanRendering", "PassiveEnvChecker"}
+#: Those known to pass observations and actions on as they are. That only saves time: any other layer is played.
+_PASSIVE = _RECORDERS | {
+    *("TimeLimit", "OrderEnforcing", "RecordEpisodeStatistics", "NormalizeReward", "VecCheckNan", "DummyVecEnv"),
+    *("SubprocVecEnv", "TimelyVecEnv", "OnlineReward", "VectorOnlineReward", "TimelyEnv", "TimelyVectorEnv"),
+}
+_LIBRARIES = ("gymnasium.", "stable_baselines3.", "timely_env.")
+
+
+def is_vec_env(layer: Any) -> bool:
+    """Whether this is one of SB3's vector environments."""
+    module = sys.modules.get("stable_baselines3.common.vec_env")
+    return module is not None and isinstance(layer, module.VecEnv)
+
+
+def is_one_of(layer: Any, *names: str) -> bool:
+    """Whether a layer is of just such a class, and not of a user's class that extends it or shares its name."""
+    patched = {"step", "step_wait", "step_async", "reset"} & set(vars(layer))
+    return type(layer).__name__ in names and type(layer).__module__.startswith(_LIBRARIES) and not patched
+
+
+def is_passive(layer: Any) -> bool:
+    """Whether a layer is sure to leave observations and actions alone."""
+    for base in (gym.RewardWrapper, VectorRewardWrapper):
+        if isinstance(layer, base) and (type(layer).step, type(layer).reset) == (base.step, base.reset):
+            return True
+    return is_one_of(layer, *_PASSIVE)
+
+
+def beneath(layer: Any) -> list[Any]:
+    """What a layer wraps, in this process."""
+    for name in ("venv", "vector_env", "envs", "env"):
+        if (inner := vars(layer).get(name)) is not None:
+            return list(inner) if name == "envs" else [inner]
+    return []
+
+
+def layers(env: Any) -> Iterator[Any]:
+    """Every layer, from the outside in."""
+    yield env
+    for inner in beneath(env):
+        yield from layers(inner)
+
+
+def problems_under(env: Any) -> list[Problem]:
+    """The problems of the Timely environments at the bottom of a stack, wherever they can still be asked."""
+    found = []
+    for layer in layers(env):
+        if isinstance(layer, EnvBase):
+            found.append(layer.problem)
+        elif is_one_of(layer, "SubprocVecEnv") and not layer.closed and layer.has_attr("problem"):
+            found += layer.get_attr("problem")
+    return found
+
+
+def hidden_wrappers(layer: Any) -> list[str]:
+    """The names of the active layers in a `SubprocVecEnv`'s workers, from the outside in."""
+    names = (name for text in layer.env_method("__str__") for name in re.findall(r"<(\w+)(?=<|, )", text))
+    return [name for name in dict.fromkeys(names) if name not in _PASSIVE]
+
+
+def copy_onto(env: Any, new_base: Callable[[Any], Any]) -> Any:
+    """A copy of a stack, with its running statistics frozen, in which `new_base` replaces each innermost layer."""
+    memo: dict[int, Any] = {}
+
+    def rebuild(layer: Any) -> Any:
+        inner = [rebuild(one) for one in beneath(layer)]
+        if not inner:
+            twin = new_base(layer)
+            if isinstance(layer, EnvBase):
+                memo[id(layer.problem)] = twin.problem
+        elif is_one_of(layer, *_RECORDERS):
+            twin = inner[0]
+        else:
+            twin = memo[id(layer)] = object.__new__(type(layer))
+            # The list of a class's members that SB3 keeps is not state.
+            shared = {name: value for name, value in vars(layer).items() if name == "class_attributes"}
+            own = {name: value for name, value in vars(layer).items() if name not in shared}
+            try:
+                vars(twin).update(copy.deepcopy(own, memo) | shared)
+            except Exception as error:  # whatever it holds
+                raise unplayable([type(layer).__name__], f"it cannot be copied ({error})", layer) from None
+            _freeze(twin)
+        memo[id(layer)] = twin
+        return twin
+
+    return rebuild(env)
+
+
+def _freeze(layer: Any) -> None:
+    if hasattr(type(layer), "update_running_mean"):
+        layer.update_running_mean = False
+    if hasattr(type(layer), "normalize_obs"):
+        layer.training = False
+
+
+def lanes_of(env: Any) -> int:
+    """The number of environments that a stack steps at once."""
+    return env.num_envs if isinstance(env, VectorEnv) or is_vec_env(env) else 1
+
+
+def unplayable(names: list[str], why: str, layer: Any = None) -> ValueError:
+    """The refusal of some wrappers, given from the outside in."""
+    line = "env" if layer is None else _line(layer)
+    for name in reversed(names if layer is None else []):
+        line = f"{name}({line})"
+    return ValueError(
+        f"cannot play this model through {', '.join(names)}, as {why}. Pass a function that wraps an environment as "
+        f"in training, with every wrapper and its arguments: score(model, task, wrapper=lambda env: {line})"
+    )
+
+
+def _line(layer: Any) -> str:
+    inner = beneath(layer)
+    if not inner:
+        return "env"
+    return _line(inner[0]) if is_passive(layer) else f"{type(layer).__name__}({_line(inner[0])})"

@@ -1,0 +1,53 @@
+"""The terms that a policy was made under, which say what its observations and actions mean."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from timely_env.baselines.stacks import problems_under
+from timely_env.problem import Problem, Terms, pose
+from timely_env.tasks import task_id
+
+
+def terms_of(policy: Any) -> Terms | None:
+    """Those of one of Timely's policies, of an SB3 model's environment, or of the space that a model was saved with."""
+    if isinstance(own := getattr(policy, "terms", None), Terms):
+        return own
+    trace = getattr(getattr(policy, "observation_space", None), "timely", None)
+    env = policy.get_env() if hasattr(policy, "get_env") else None
+    just_loaded = trace and getattr(policy, "_last_obs", None) is None  # and perhaps given another environment
+    found = [] if env is None or just_loaded else problems_under(env)
+    if len({problem.chosen_max_wait for problem in found}) > 1:
+        raise ValueError("this model's environments differ in max_wait. Score model.policy, and pass max_wait.")
+    if found:
+        return found[0].terms(trace["terms"]["task"] if trace else None)
+    return Terms(**trace["terms"]) if trace else None
+
+
+def posed_for(policy: Any, task: str, keywords: Mapping[str, Any]) -> Problem:
+    """The problem of `task` and `keywords`, with the policy's own `max_wait` where it was made with one.
+
+    The system is never taken from the policy, so that a score on a task is always a score on that task.
+    """
+    terms = terms_of(policy)
+    problem = pose(task, keywords)
+    if terms is None:
+        return problem
+    on_purpose = set(keywords) - {"max_wait"} or terms.task != task_id(task)
+    if not on_purpose and terms.system != problem.system.to_dict():
+        warnings.warn(
+            f"this policy was made for another system, and is played on {task_id(task)}'s own. To play it on the "
+            "one that it was made for, pass the same keywords or system again.",
+            stacklevel=4,
+        )
+    own = terms.max_wait if terms.chose_max_wait else None
+    if problem.chosen_max_wait is None:
+        return pose(task, {**keywords, "max_wait": own})
+    allowed = [terms.max_wait] if own else [terms.max_wait, pose(task, {**keywords, "max_wait": None}).max_wait]
+    if not any(math.isclose(problem.max_wait, value, rel_tol=1e-4) for value in allowed):
+        raise ValueError(
+            f"max_wait is {problem.max_wait:g}, but this policy was made with {terms.max_wait:g}, which is what its "
+            "actions mean. Leave max_wait out."
+        )
+    return problem

@@ -1,0 +1,78 @@
+"""A policy's decisions in fixed states, for the report's plots."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from timely_env.baselines.players import BatchPlayer, Player
+from timely_env.baselines.reference import baseline_for
+from timely_env.dynamics.ageing import Observations
+from timely_env.numerics.decay import Array
+from timely_env.problem import Problem
+from timely_env.theory.simulated.rollout import Meter, Size
+
+#: A map of decisions has this many ages a side. Any other probe has `PROBE_STATES` states.
+MAP_SIDE, PROBE_STATES = 48, 200
+
+
+class _Still:
+    """Stands in for a simulator: it shows fixed observations, and keeps the first actions."""
+
+    def __init__(self, problem: Problem, observations: Observations) -> None:
+        self.action_shape = (len(observations), problem.dynamics.action_size(problem.system))
+        self._shown = observations, np.ones((problem.dynamics.outputs, len(observations)))
+        self.actions, self.taken, self.done = np.empty(0), 0, False
+
+    def reset(self, rng: Any) -> tuple[Observations, Array]:
+        return self._shown[0].copy(), self._shown[1].copy()
+
+    def step(self, actions: Array) -> tuple[Observations, Array]:
+        if not self.done:
+            self.actions, self.taken, self.done = actions, 1, True
+        return self.reset(None)
+
+
+def _actions(player: Player, observations: Observations) -> Array:
+    group = player.widths or [len(observations)]
+    widths = [*group] * -(-len(observations) // sum(group))
+    padded = np.resize(observations, (sum(widths), observations.shape[1]))
+    stills = [_Still(player.problem, part) for part in np.split(padded, np.cumsum(widths)[:-1])]
+    player.drive(stills, 0)
+    return np.vstack([still.actions for still in stills])[: len(observations)]
+
+
+def probe(player: Player) -> dict[str, Any]:
+    """The policy's decisions in states that are the same for every policy, for the plots."""
+    problem = player.problem
+    kind, observations = _probe_states(problem)
+    actions = np.clip(_actions(player, observations), -1, 1)
+    seen = problem.dynamics.read(problem.system, observations)
+    found = {"kind": kind, "wait": _rounded((actions[:, 0] + 1) / 2 * problem.max_wait)}
+    if kind == "busy":
+        found["axis"] = _rounded(seen.busy)
+    if kind == "map":
+        found |= {"axis": _rounded(seen.ages[1, :MAP_SIDE]), "process": actions[:, 1:].argmax(axis=1).tolist()}
+    return found
+
+
+@lru_cache(maxsize=32)
+def _probe_states(problem: Problem) -> tuple[str, Observations]:
+    """A range of busy times, a map of two ages, or states that the optimal policy visits."""
+    system = problem.system
+    reach = (system.mean_busy + system.floor_wait) / system.mean_busy
+    if not problem.dynamics.shows_ages:
+        kind, times = "busy", np.linspace(0, problem.max_wait / system.mean_busy, PROBE_STATES)[:, None]
+    elif problem.dynamics.observation_size(system) == system.processes == 2:
+        axis = (np.arange(MAP_SIDE) + 0.5) * reach / MAP_SIDE
+        kind, times = "map", np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
+    else:
+        simulator = problem.simulator(PROBE_STATES)
+        meter = Meter(simulator, *simulator.reset(np.random.default_rng(0)), Size(PROBE_STATES, 0, 64))
+        BatchPlayer(baseline_for("optimal", problem), problem).drive([meter], 0)
+        return "visited", meter.reset(None)[0]
+    return kind, (times / (times + 1)).astype(np.float32)
+
+
+def _rounded(values: Any) -> list[float]:
+    return [float(f"{value:.4g}") for value in values]
