@@ -1,4 +1,4 @@
-"""Two ways to take noise out of PPO's advantages, as callbacks that run when a rollout ends."""
+"""Ways to take noise out of PPO's advantages, as callbacks that run when a rollout ends."""
 
 from typing import Any
 
@@ -41,13 +41,52 @@ class Hindsight(BaseCallback):
         features = (state[:, :, None] * (luck - luck.mean(axis=0))[:, None]).reshape(len(luck), -1)
         if len(features) < LEAST_STEPS_PER_FEATURE * features.shape[1]:
             return
-        # Each advantage is its own step's error plus a share of the next advantage.
-        errors = buffer.advantages.copy()
-        errors[:-1] -= model.gamma * model.gae_lambda * (1 - buffer.episode_starts[1:]) * buffer.advantages[1:]
-        inputs, targets = torch.from_numpy(features), torch.from_numpy(errors.reshape(-1, 1)).double()
-        fit = torch.linalg.lstsq(inputs.T @ inputs, inputs.T @ targets, driver="gelsd").solution
-        buffer.rewards -= (inputs @ fit).numpy().reshape(errors.shape)
-        buffer.compute_returns_and_advantage(self.locals["values"], self.locals["dones"])
+        _take_out(model, torch.from_numpy(features), self.locals)
+
+
+class LinkLuck(BaseCallback):
+    """`Hindsight` on a link with memory, where the luck is the next sample's service time and loss.
+
+    Those depend on the hidden state, so only their surprise is luck: what a fit to the observation and the action does
+    not predict. `column` is the service time's in the observation, and the loss follows it.
+    """
+
+    def __init__(self, column: int) -> None:
+        super().__init__()
+        self._column = column
+        self._shown: list[Any] = []
+
+    def _on_step(self) -> bool:
+        normal: Any = self.training_env
+        self._shown.append(normal.get_original_obs()[:, self._column : self._column + 2])
+        return True
+
+    def _on_rollout_end(self) -> None:
+        model: Any = self.model
+        buffer, (service, lost), self._shown = model.rollout_buffer, torch.tensor(np.vstack(self._shown)).T, []
+        seen, actions = (torch.tensor(part).flatten(0, 1) for part in (buffer.observations, buffer.actions))
+        wait, choice = actions[:, :1].clamp(-1, 1), 1.0 * (actions[:, 1:].argmax(dim=1, keepdim=True) == 0)
+        state = torch.hstack([torch.ones_like(wait), seen[:, max(self._column - 1 - MOST_ENTRIES, 0) :]])
+        state = torch.hstack([state, state * wait, *([state * choice] if actions.shape[1] > 2 else [])]).double()
+        luck = torch.stack([lost, service, service.expm1(), lost * service], dim=1).double()
+        if len(state) < LEAST_STEPS_PER_FEATURE * state.shape[1] * luck.shape[1]:
+            return
+        surprise = luck - _fitted(state, luck)
+        _take_out(model, (state[:, :, None] * surprise[:, None]).flatten(1), self.locals)
+
+
+def _fitted(inputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+    return inputs @ torch.linalg.lstsq(inputs.T @ inputs, inputs.T @ targets, driver="gelsd").solution
+
+
+def _take_out(model: Any, luck: torch.Tensor, rollout: dict[str, Any]) -> None:
+    """Take from the rewards what the features of `luck` explain of the temporal-difference errors."""
+    buffer = model.rollout_buffer
+    # Each advantage is its own step's error plus a share of the next advantage.
+    errors = buffer.advantages.copy()
+    errors[:-1] -= model.gamma * model.gae_lambda * (1 - buffer.episode_starts[1:]) * buffer.advantages[1:]
+    buffer.rewards -= _fitted(luck, torch.from_numpy(errors.reshape(-1, 1)).double()).numpy().reshape(errors.shape)
+    buffer.compute_returns_and_advantage(rollout["values"], rollout["dones"])
 
 
 class Horizon(BaseCallback):

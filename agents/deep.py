@@ -2,7 +2,7 @@
 
 import dataclasses
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,7 +15,9 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from timely_env.agents.advantages import Hindsight, Horizon
+from timely_env.agents.advantages import Hindsight, Horizon, LinkLuck
+from timely_env.agents.front_training import Behind, learn_front
+from timely_env.agents.fronts import Fronted
 from timely_env.agents.in_bounds import InBoundsPolicy
 from timely_env.agents.networks import Function, Network, Report
 from timely_env.agents.vec_env import TimelyVecEnv
@@ -33,8 +35,19 @@ def learn(task: str, problem: Problem, settings: dict[str, Any], seed: int, repo
     steps, envs = settings["steps"], settings["envs"]
     length = min(settings["n_steps"], steps)
     envs = max(min(envs, steps // (length * LEAST_ROUNDS)), 1)
-    steps -= steps % (envs * length)  # SB3 would round up
-    vector_env = gym.make_vec(task, envs, autoreset_mode="SameStep", **problem.keywords())
+    endless = {"max_episode_steps": -1} if "spans" in settings else {}
+    vector_env = gym.make_vec(task, envs, autoreset_mode="SameStep", **endless, **problem.keywords())
+    front, prelude = None, 0
+    if "spans" in settings:
+        prelude = envs * round(settings.get("prelude", 0) * steps / envs)
+        prelude = min(prelude, steps - envs * length) // envs * envs
+        front = learn_front(vector_env, problem.system.processes + 2, settings["spans"], prelude // envs, seed)
+        vector_env = Behind(vector_env, front)
+    steps -= prelude + (steps - prelude) % (envs * length)  # SB3 would round up
+
+    def fronted(network: Network) -> Function:
+        return Fronted(front, network) if front else network
+
     if "dual_memory" in settings:
         memory = max(round(settings["dual_memory"] * steps), 1)
         vector_env = VectorOnlineReward(vector_env, memory, settings["dual_gain"])
@@ -44,14 +57,14 @@ def learn(task: str, problem: Problem, settings: dict[str, Any], seed: int, repo
     with _alone_on_one_core():
         model = _build(settings, env, length, seed)
         model.set_logger(Logger(None, []))  # SB3's own would leave an empty folder behind
-        rounds = _Rounds(steps, settings, report)
+        rounds = _Rounds(steps, settings, lambda taken, actor: report(prelude + taken, lambda: fronted(actor())))
         callbacks: list[BaseCallback] = [rounds]
         if settings.get("hindsight"):
-            callbacks.append(Hindsight(problem))
+            callbacks.append(LinkLuck(front.times - 1) if front else Hindsight(problem))
         if "horizon" in settings:
             callbacks.append(Horizon(settings["horizon"]))
         model.learn(steps, callback=callbacks)
-        return model.num_timesteps, rounds.actor()
+        return prelude + model.num_timesteps, fronted(rounds.actor())
 
 
 @contextmanager
@@ -99,7 +112,9 @@ def _build(settings: dict[str, Any], env: VecEnv, length: int, seed: int) -> Any
 class _Rounds(BaseCallback):
     """Between rounds of updates: narrow PPO's exploration on schedule, average the actor, and report."""
 
-    def __init__(self, steps: int, settings: dict[str, Any], report: Report) -> None:
+    def __init__(
+        self, steps: int, settings: dict[str, Any], report: Callable[[int, Callable[[], Network]], None]
+    ) -> None:
         super().__init__()
         self._steps, self._settings, self._report = steps, settings, report
         self._late: list[Network] = []

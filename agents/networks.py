@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float32]
+from timely_env.agents.fronts import Floats, Front, Fronted
+
 _ACTIVATIONS: dict[str, Callable[[Floats], Floats]] = {"tanh": np.tanh, "relu": lambda x: np.maximum(x, 0)}
 
 
@@ -56,13 +56,17 @@ class BusyThreshold:
         return {"kind": "threshold", **dataclasses.asdict(self)}, {}
 
 
-Function = Network | BusyThreshold
+Function = Network | BusyThreshold | Fronted
 #: A learner calls this with its steps so far, and a way to get its function should that be wanted.
 Report = Callable[[int, Callable[[], Function]], None]
 
 
 def from_parts(data: Mapping[str, Any], arrays: Mapping[str, Floats]) -> Function:
     """The inverse of `parts`."""
+    if data["kind"] == "fronted" and data["network"]["kind"] == "network":
+        return Fronted(
+            Front(int(data["times"]), arrays["spans"], arrays["readout"]), from_parts(data["network"], arrays)
+        )
     if data["kind"] == "threshold":
         return BusyThreshold(float(data["threshold"]), float(data["max_wait"]))
     if data["kind"] != "network" or data["activation"] not in _ACTIVATIONS:

@@ -12,19 +12,23 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
-from timely_env.agents.networks import Floats, Function, from_parts
-from timely_env.dynamics.batches import as_observations
+from timely_env.agents.fronts import Floats, Fronted
+from timely_env.agents.networks import Function, from_parts
+from timely_env.dynamics.batches import as_observations, carried
 from timely_env.files import PathLike, check_version, read_small, refuse_existing, write_whole
 from timely_env.problem import Terms, pose
 from timely_env.tasks import TASKS, short_name, task_id
 
-FORMAT = 1
+#: Format 2 adds networks behind a front. Any other policy is written as format 1, which older releases read.
+FORMAT = 2
 MAX_BYTES = 64 * 2**20
 PRETRAINED = Path(__file__).parent / "pretrained"
 
 
 class Policy:
     """A learned policy that runs on NumPy alone. Call it on observations, or use it as an SB3 model.
+
+    A policy with memory keeps it here between plain calls, until `reset`. `predict` hands it back as `state`.
 
     Attributes:
         task: The id that it was trained on.
@@ -35,26 +39,38 @@ class Policy:
         self._function, self.task, self.about = function, task, about
         self.observation_space = Box(0.0, 1.0, sizes[:1], np.float32)
         self.action_space = Box(-1.0, 1.0, sizes[1:], np.float32)
+        self._state: Any = None
 
     @cached_property
     def terms(self) -> Terms | None:
         """What it was made under, which `score` goes by. None if `about` does not say."""
         if self.task not in TASKS or not {"system", "max_wait"} <= set(self.about):
             return None
-        usual, own = pose(self.task, {"system": self.about["system"]}), float(self.about["max_wait"])
+        usual, own = (
+            pose(self.task, {"system": self.about["system"], "belief": self.about.get("belief")}),
+            float(self.about["max_wait"]),
+        )
         chose = self.about.get("chose_max_wait") or not math.isclose(own, usual.max_wait, rel_tol=1e-4)
         return usual.terms(self.task)._replace(max_wait=own, chose_max_wait=chose)
 
     def __call__(self, observations: ArrayLike) -> Floats:
-        batch = as_observations(observations, self.observation_space.shape[0])
-        actions = self._function(batch.astype(np.float32, copy=False))
-        return actions if np.ndim(observations) == 2 else actions[0]
+        actions, self._state = self.predict(observations, self._state)
+        return actions
+
+    def reset(self) -> None:
+        """Start the next call with no memory."""
+        self._state = None
 
     def predict(
         self, observation: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> tuple[Floats, None]:
-        """SB3's call. The policy is always deterministic, and has no state."""
-        return self(observation), None
+    ) -> tuple[Floats, Any]:
+        """SB3's call. The policy is always deterministic."""
+        batch = as_observations(observation, self.observation_space.shape[0]).astype(np.float32, copy=False)
+        if isinstance(self._function, Fronted):
+            actions, state = self._function(batch, carried(state, episode_start, len(batch)))
+        else:
+            actions, state = self._function(batch), None
+        return actions if np.ndim(observation) == 2 else actions[0], state
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the policy to `path`, which by custom ends in `.npz`."""
@@ -66,7 +82,13 @@ class Policy:
         """The content of the file that `save` writes."""
         data, arrays = self._function.parts()
         sizes = self.observation_space.shape + self.action_space.shape
-        header = {"format": FORMAT, "task": self.task, "sizes": sizes, "function": data, "about": self.about}
+        header = {
+            "format": FORMAT if isinstance(self._function, Fronted) else 1,
+            "task": self.task,
+            "sizes": sizes,
+            "function": data,
+            "about": self.about,
+        }
         buffer = io.BytesIO()
         np.savez_compressed(buffer, header=np.array(json.dumps(header)), **arrays)  # type: ignore[arg-type]
         return buffer.getvalue()
@@ -84,11 +106,13 @@ def load_policy(path: PathLike) -> Policy:
     check_version(path, version, FORMAT)
     try:
         function, (inputs, outputs) = from_parts(header["function"], arrays), header["sizes"]
-        if not (0 < inputs < 2**16 and 0 < outputs < 2**16) or len(arrays.get("mean", range(inputs))) != inputs:
+        if not (0 < inputs < 2**16 and 0 < outputs < 2**16) or (
+            "spans" not in arrays and len(arrays.get("mean", range(inputs))) != inputs
+        ):
             raise ValueError("its sizes are wrong")
         policy = Policy(function, str(header["task"]), (inputs, outputs), dict(header["about"]))
         with np.errstate(all="ignore"):
-            probe = policy(np.full((2, inputs), 0.5))
+            probe = policy.predict(np.full((2, inputs), 0.5))[0]
         if probe.shape != (2, outputs) or not all(np.isfinite(part).all() for part in (probe, *arrays.values())):
             raise ValueError("its weights are not finite, or do not fit its spaces")
     except (LookupError, TypeError, ValueError) as error:

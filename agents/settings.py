@@ -1,6 +1,7 @@
 """The agents' settings, which are data in `settings.toml`."""
 
 import tomllib
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from timely_env.dynamics import Dynamics
 from timely_env.problem import Problem
 from timely_env.tasks import short_name
 
-AGENTS = ("ppo", "ppo-dual", "ppo-default", "sac", "td3", "robbins-monro")
+AGENTS = ("ppo", "ppo-dual", "ppo-default", "ppo-memory", "sac", "td3", "robbins-monro")
 
 
 @cache
@@ -30,5 +31,12 @@ def settings_for(agent: str, task: str, problem: Problem) -> dict[str, Any]:
 
 
 def can_play(agent: str, dynamics: Dynamics) -> bool:
-    """A threshold picks no process."""
-    return not (agent == "robbins-monro" and dynamics.picks_process)
+    """A threshold picks no process, and a memory of the link needs to be shown each sample's fate."""
+    return {"robbins-monro": not dynamics.picks_process, "ppo-memory": dynamics.has_link_states}.get(agent, True)
+
+
+def misfit(agent: str, kinds: Sequence[Dynamics]) -> ValueError:
+    """The refusal of an agent that can play none of these dynamics."""
+    why = "cannot pick a process" if agent == "robbins-monro" else "is for the tasks of the memory tier"
+    others = [other for other in AGENTS if any(can_play(other, dynamics) for dynamics in kinds)]
+    return ValueError(f"agent {agent} {why}. Choose another task, or one of: {', '.join(others)}.")

@@ -8,7 +8,7 @@ import numpy as np
 from timely_env import checks
 from timely_env.agents.networks import Function
 from timely_env.agents.policy import Policy
-from timely_env.agents.settings import can_play, settings_for
+from timely_env.agents.settings import can_play, misfit, settings_for
 from timely_env.problem import pose
 from timely_env.tasks import task_id
 
@@ -31,7 +31,7 @@ def train(
 
     Args:
         task: A task id.
-        agent: `ppo`, `ppo-dual`, `ppo-default`, `sac`, `td3` or `robbins-monro`.
+        agent: `ppo`, `ppo-dual`, `ppo-default`, `ppo-memory`, `sac`, `td3` or `robbins-monro`.
         steps: The most environment steps to take. Each agent has its own default.
         seed: For the environment and the learner.
         watch: Called now and then with the steps taken and the policy so far.
@@ -40,7 +40,7 @@ def train(
     task, problem = task_id(task), pose(task, keywords)
     settings = settings_for(agent, task, problem)
     if not can_play(agent, problem.dynamics):
-        raise ValueError(f"agent {agent} cannot pick a process. Use it on a renewal or timeline task.")
+        raise misfit(agent, [problem.dynamics])
     if steps is not None:
         settings["steps"] = checks.whole("steps", steps, MIN_STEPS, MAX_STEPS)
     seed = checks.whole("seed", seed, 0, MAX_SEED)
@@ -48,6 +48,8 @@ def train(
     about = {"agent": agent, "seed": seed, "system": problem.system.to_dict(), "max_wait": problem.max_wait}
     if problem.chosen_max_wait is not None:
         about["chose_max_wait"] = True
+    if problem.dynamics.has_link_states:
+        about["belief"] = problem.belief
     due = [share * settings["steps"] for share in CHECKPOINTS]
 
     def report(taken: int, current: Callable[[], Function]) -> None:

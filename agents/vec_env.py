@@ -10,7 +10,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvObs, VecEnvStepReturn
 
 from timely_env.dynamics.base import INFO_KEYS
-from timely_env.env_base import refuse_options
+from timely_env.env_base import problem_of, refuse_options
 from timely_env.tasks import task_id
 
 
@@ -36,7 +36,7 @@ class TimelyVecEnv(VecEnv):
         if task.metadata.get("autoreset_mode") is not AutoresetMode.SAME_STEP:
             raise ValueError('SB3 resets in the same step. Make the environment with autoreset_mode="SameStep".')
         self.vector_env = task
-        self._keys = INFO_KEYS if infos else ()
+        self._keys = (*INFO_KEYS, *problem_of(task).dynamics.own_infos) if infos else ()
         self._returns, self._length, self._made = np.zeros(task.num_envs), 0, time.monotonic()
         super().__init__(task.num_envs, task.single_observation_space, task.single_action_space)
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from timely_env import checks
 from timely_env.dynamics import Dynamics
-from timely_env.dynamics.batches import as_observations
+from timely_env.dynamics.batches import as_observations, carried
 from timely_env.problem import Problem, pose
 from timely_env.tasks import task_id
 from timely_env.theory.rules import Rule
@@ -46,10 +46,7 @@ class Baseline:
         """The action for one observation or the actions for a batch, and the state for the next call."""
         problem = self._problem
         batch = as_observations(observation, self.observation_space.shape[0])
-        if state is not None and state.shape[1] != len(batch):
-            state = None
-        if state is not None and episode_start is not None:
-            state = np.where(episode_start, 0.0, state)
+        state = carried(state, episode_start, len(batch))
         decision = self._rule.decide(problem.dynamics.read(problem.system, batch), state)
         actions = problem.to_action(decision.wait, decision.process)
         return actions if np.ndim(observation) == 2 else actions[0], decision.memory
@@ -63,6 +60,8 @@ def baseline(name: str, task: str, **keywords: Any) -> Baseline:
     - `threshold` is the policy of the paper's theorems.
     - `optimal` is the optimum of the task's dynamics, or the best policy known. It scores 1.
     - `greedy` and `whittle` pick the process, on the scheduling tasks only.
+    - `independent` is optimal for the link with no memory, and `backoff` waits longer after each loss. Both are
+      for the memory tasks only.
     """
     return baseline_for(name, pose(task, keywords), task_id(task))
 

@@ -142,6 +142,6 @@ def _reference(name: str, problem: Problem, size: Size, seed: int) -> Totals:
 
 
 def _play(player: Player, size: Size, seed: int) -> Totals:
-    running = meters(player.problem.simulator(size.envs), size, seed, player.widths)
+    running = meters(player.problem.simulator(size.envs), size, seed, player.widths, player.problem.best.gauge)
     player.drive(running, seed)
     return totals_of(running, size)

@@ -31,10 +31,12 @@ def posed_for(policy: Any, task: str, keywords: Mapping[str, Any]) -> Problem:
     The system is never taken from the policy, so that a score on a task is always a score on that task.
     """
     terms = terms_of(policy)
+    if terms and terms.belief and keywords.get("belief") is None and terms.task == task_id(task):
+        keywords = {**keywords, "belief": True}
     problem = pose(task, keywords)
     if terms is None:
         return problem
-    on_purpose = set(keywords) - {"max_wait"} or terms.task != task_id(task)
+    on_purpose = set(keywords) - {"max_wait", "belief"} or terms.task != task_id(task)
     if not on_purpose and terms.system != problem.system.to_dict():
         warnings.warn(
             f"this policy was made for another system, and is played on {task_id(task)}'s own. To play it on the "

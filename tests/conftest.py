@@ -9,6 +9,13 @@ from hypothesis import settings  # noqa: E402
 
 from timely_env.experiments.cli import main  # noqa: E402
 
+
+@pytest.fixture(autouse=True, scope="session")
+def _empty_cache(tmp_path_factory):
+    """No test finds a solution that an earlier run left."""
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 

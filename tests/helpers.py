@@ -70,3 +70,16 @@ def systems(draw, most=4):
         max_rate=draw(st.none() | st.floats(0.2 * rate, 2 * rate)),
         feedback=draw(st.booleans()),
     )
+
+
+THREE_STATES = System(
+    (0.05, 0.2),
+    (1, 2),
+    max_rate=0.4,
+    service={"law": "gamma", "shape": 2},
+    link=[
+        {"stay": 30, "erasure": 0.1, "next": [0, 0.8, 0.2]},
+        {"stay": 8, "erasure": 0.4, "service_rate": 0.4, "next": [0, 0, 1]},
+        {"stay": 12, "erasure": 0.8, "service": {"law": "lognormal", "log_std": 0.8}},
+    ],
+)

@@ -71,14 +71,15 @@ def test_copies_continue_identically(task, envs):
 @pytest.mark.parametrize("task", TASKS)
 def test_episode_and_info(task):
     env = gym.make(task)
-    (_, first), *steps = trajectory(env, 256, seed=0)
-    assert [step[3] for step in steps] == [False] * 255 + [True] and not any(step[2] for step in steps)
+    bursty = TASKS[task].tier == "memory"
+    (_, first), *steps = trajectory(env, 1024 if bursty else 256, seed=0)
+    assert [step[3] for step in steps] == [False] * (len(steps) - 1) + [True] and not any(step[2] for step in steps)
     system, infos = env.unwrapped.system, [step[4] for step in steps]
-    assert all(list(info) == list(INFO_KEYS) for info in (first, *infos))
+    assert all(list(info) == [*INFO_KEYS, *["link_state"] * bursty] for info in (first, *infos))
     for before, (observation, *_, info) in zip([first, *infos], steps, strict=False):
         assert info["duration"] == pytest.approx(info["wait"] + (before if "Renewal" in task else info)["busy"])
         assert info["cost"] == pytest.approx(info["samples"] - system.max_rate * info["duration"])
-        if "Scheduling" not in task:
+        if "Scheduling" not in task and not bursty:
             assert observation[0] == pytest.approx(info["busy"] / (info["busy"] + system.mean_busy))
 
 

@@ -45,6 +45,17 @@ def positives(name: str, values: Any, most: int, *, or_zero: bool = False) -> tu
     return tuple(positive(name, value, or_zero=or_zero) for value in values)
 
 
+def erasure(value: Any) -> float:
+    """`value` as a probability below 1."""
+    chance = number("erasure", value)
+    if not 0 <= chance < 1:
+        mend = "Pass one such as 0.3."
+        if 1 < chance < 100:
+            mend = f"For {chance:g}%, pass {chance / 100:g}."
+        raise ValueError(f"erasure is a probability below 1, got {chance:g}. {mend}")
+    return chance
+
+
 def whole(name: str, value: Any, least: int, most: int | None = None) -> int:
     """`value` as an int from `least` to `most`. 1e6 will do."""
     is_whole = value.is_integer() if isinstance(value, float) else isinstance(value, numbers.Integral)

@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.error import ResetNeeded
 
-from timely_env.dynamics.ageing import Observations
+from timely_env.dynamics.ageing import OUTPUTS, Observations
 from timely_env.dynamics.base import INFO_KEYS
 from timely_env.dynamics.batches import as_actions
 from timely_env.env_base import RENDER_FPS, RENDER_MODES, EnvBase, refuse_options
@@ -23,7 +23,8 @@ class TimelyEnv(EnvBase, gym.Env):
     ## Observation
     Times, each x shown as `x / (x + mean busy time)`: the last cycle's busy time (`renewal`), that and each
     process's age (`timeline`), or the ages alone (`scheduling`). Without feedback, an age is the one that
-    the sensor's belief amounts to, so no erasure shows.
+    the sensor's belief amounts to, so no erasure shows. Under `bursty`, the ages are followed by the last wait, the
+    last service time and whether that sample was lost, and with `belief=True` by the chance of each link state.
 
     ## Reward
     `(mse* duration - error - price (mean samples - max_rate duration)) / scale`, where `mse*` and `price`
@@ -32,12 +33,14 @@ class TimelyEnv(EnvBase, gym.Env):
     ## Info
     `wait`, `duration`, `error` (the integral of the sum MSE), `samples`, `busy` (the latest busy time) and
     `cost` (`samples - max_rate * duration`, or 0 with no budget), in the system's units.
+    Under `bursty`, `link_state` is the true state, for plots.
 
     ## Start and end
-    An episode starts near steady state. It never terminates, and `gym.make` truncates it after 256 steps.
+    An episode starts near steady state. It never terminates, and `gym.make` truncates it after 256 steps,
+    or 1,024 under `bursty`.
 
     ## Arguments
-    Any `System` field, or a whole `system`; `max_wait`; and `render_mode`.
+    Any `System` field, or a whole `system`; `max_wait`; `belief`; and `render_mode`.
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": RENDER_FPS}  # noqa: RUF012
@@ -58,7 +61,8 @@ class TimelyEnv(EnvBase, gym.Env):
         self.trace["latest"] = observations.copy()
         if self.renderer:
             self.renderer.restart(self.simulator)
-        return observations[0], dict(zip(INFO_KEYS, out.ravel().tolist(), strict=False))
+        values = out.ravel().tolist()
+        return observations[0], dict(zip(INFO_KEYS, values, strict=False)) | self._own_infos(values[OUTPUTS:])
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
         if self.simulator is None:
@@ -68,9 +72,12 @@ class TimelyEnv(EnvBase, gym.Env):
         trace["latest"], trace["steps"] = observations, trace["steps"] + 1
         if self.renderer:
             self.renderer.record(out)
-        wait, duration, error, samples, busy, cost, reward = out.ravel().tolist()
+        wait, duration, error, samples, busy, cost, reward, *own = out.ravel().tolist()
         info = {"wait": wait, "duration": duration, "error": error, "samples": samples, "busy": busy, "cost": cost}
-        return observations[0], reward, False, False, info
+        return observations[0], reward, False, False, info | self._own_infos(own) if own else info
+
+    def _own_infos(self, values: list[float]) -> dict[str, int]:
+        return dict(zip(self.problem.dynamics.own_infos, map(int, values), strict=True))
 
     def close(self) -> None:
         if self.renderer:

@@ -54,7 +54,7 @@ class EnvBase:
 
     @property
     def dynamics(self) -> str:
-        """`renewal`, `timeline` or `scheduling`."""
+        """`renewal`, `timeline`, `scheduling` or `bursty`."""
         return self.problem.dynamics.name
 
     def to_action(self, wait: ArrayLike, process: ArrayLike | None = None) -> NDArray[np.float32]:

@@ -1,6 +1,8 @@
 """A system under one dynamics, posed as a learning problem: its spaces and its reward."""
 
+import dataclasses
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -16,13 +18,14 @@ from timely_env.dynamics.simulator import Simulator
 from timely_env.model.system import FIELDS, System
 from timely_env.model.system_file import load_system
 from timely_env.tasks import TASKS, task_id, task_like
-from timely_env.theory.optimum import best_plan, longest_wait
+from timely_env.theory.optimum import best_plan, longest_wait, stand_in
 from timely_env.theory.renewal.theorems import constant_wait_mses
 from timely_env.theory.rules import Plan
 
 #: Room above the longest optimal wait, so that an agent can err on both sides of it.
 HEADROOM = 1.25
-KEYWORDS = (*FIELDS, "system", "max_wait")
+MOST_SPELLS = 1e6
+KEYWORDS = (*FIELDS, "system", "max_wait", "belief")
 
 
 class Terms(NamedTuple):
@@ -32,6 +35,7 @@ class Terms(NamedTuple):
     system: dict[str, Any]
     max_wait: float
     chose_max_wait: bool
+    belief: bool = False
 
 
 @dataclass(frozen=True)
@@ -53,16 +57,23 @@ class Problem:
         if self.chosen_max_wait is not None:
             return self.chosen_max_wait
         longest = longest_wait(self.system, self.dynamics)
-        return max(2 * (self.system.mean_busy + self.system.floor_wait), HEADROOM * longest)
+        plain = stand_in(self.system, self.dynamics)
+        return max(2 * (plain.mean_busy + plain.floor_wait), HEADROOM * longest)
+
+    @property
+    def belief(self) -> bool:
+        """Whether the agent is shown the belief in the link's states."""
+        return getattr(self.dynamics, "belief", False)
 
     def keywords(self) -> dict[str, Any]:
         """JSON data that poses this problem on any task of its dynamics."""
-        return {"system": self.system.to_dict(), "max_wait": self.chosen_max_wait}
+        shown = {"belief": self.belief} if self.dynamics.has_link_states else {}
+        return {"system": self.system.to_dict(), "max_wait": self.chosen_max_wait, **shown}
 
     def terms(self, task: str | None = None) -> Terms:
         """The terms of a policy made for this problem, under `task` or any id like it."""
         task = task or task_like(self.system, self.dynamics)
-        return Terms(task, self.system.to_dict(), self.max_wait, self.chosen_max_wait is not None)
+        return Terms(task, self.system.to_dict(), self.max_wait, self.chosen_max_wait is not None, self.belief)
 
     def observation_space(self) -> Box:
         """A new observation space."""
@@ -78,7 +89,7 @@ class Problem:
         if np.isnan(waits).any():
             raise ValueError("wait is NaN. Pass a time of 0 or more.")
         if (process is None) != (size == 1):
-            raise ValueError("process is needed on the scheduling tasks, and only there.")
+            raise ValueError("process is needed on the scheduling and memory tasks, and only there.")
         if process is not None:
             waits, process = np.broadcast_arrays(waits, process)
             if process.dtype.kind not in "iu" or process.min() < 0 or process.max() >= size - 1:
@@ -90,7 +101,7 @@ class Problem:
 
     def simulator(self, envs: int) -> Simulator:
         """A batch of systems that pays the Lagrangian reward."""
-        system, best = self.system, self.best
+        system, best = stand_in(self.system, self.dynamics), self.best
         samples = self.dynamics.samples_per_step(system)
         # The part of the floor's error that is still in play: a hopeless process adds none.
         mses = constant_wait_mses(system, system.floor_wait)
@@ -98,11 +109,11 @@ class Problem:
         mean_step = (system.mean_busy + system.floor_wait) * samples / system.samples_per_cycle
         level = best.mse + best.price * (system.max_rate or 0.0)
         reward = Reward(level, best.price * samples, in_play * mean_step)
-        return Simulator(system, self.dynamics, envs, self.max_wait, reward)
+        return Simulator(self.system, self.dynamics, envs, self.max_wait, reward)
 
 
 def pose(task: str, keywords: Mapping[str, Any]) -> Problem:
-    """The problem of a task id, given `System` fields, a whole `system` or `max_wait` as keywords."""
+    """The problem of a task id, given `System` fields, a whole `system`, `max_wait` or `belief` as keywords."""
     checks.known_keywords("keyword argument", keywords, KEYWORDS)
     dynamics, system, _ = TASKS[task_id(task)]
     fields = dict(keywords)
@@ -111,7 +122,17 @@ def pose(task: str, keywords: Mapping[str, Any]) -> Problem:
         system = as_system(given)
     if max_wait is not None:
         max_wait = checks.positive("max_wait", max_wait)
-    return _shared(Problem(system.replace(**fields), dynamics, max_wait))
+    if (belief := fields.pop("belief", None)) is not None:
+        if not isinstance(belief, bool | np.bool_) or (belief and not dynamics.has_link_states):
+            raise ValueError(f"belief is True or False on a bursty task, got {belief!r} on {task}. Leave it out.")
+        dynamics = dataclasses.replace(dynamics, belief=bool(belief)) if dynamics.has_link_states else dynamics  # type: ignore[call-arg]
+    system = dynamics.runs(system.replace(**fields))
+    for name in ("erasure", "service"):
+        if name in fields and system.link and all(name in state for state in system.link):
+            warnings.warn(f"{name} has no effect, as each state of the link has its own. Set it in link.", stacklevel=3)
+    if max_wait and system.link and max_wait > MOST_SPELLS * system.chain.stays.min():
+        raise ValueError(f"max_wait may be at most {MOST_SPELLS:g} stays, as each spell is drawn, got {max_wait:g}.")
+    return _shared(Problem(system, dynamics, max_wait))
 
 
 def as_system(value: Any) -> System:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import gymnasium as gym
 
 from timely_env import checks
-from timely_env.dynamics import RENEWAL, SCHEDULING, TIMELINE, Dynamics
+from timely_env.dynamics import BURSTY, RENEWAL, SCHEDULING, TIMELINE, Bursty, Dynamics
 from timely_env.model.system import System
 
 
@@ -33,6 +33,15 @@ _FLEET = _PAPER.replace(
     theta=(0.005, 0.01, 0.02, 0.03, 0.05, 0.08, 0.15, 0.25), sigma2=(0.02, 0.5, 0.1, 1.2, 0.05, 2, 0.3, 4)
 )
 
+#: One loss all but shows an outage. A fade shows only over many samples.
+_OUTAGE = System(
+    (0.02, 0.05),
+    (1, 2),
+    max_rate=0.25,
+    link=[{"stay": 150, "erasure": 0.05}, {"stay": 50, "service_rate": 0.5, "erasure": 0.95}],
+)
+_FADING = System(0.05, 1, max_rate=0.25, link=[{"stay": 400, "erasure": 0.5}, {"stay": 400, "erasure": 0.9}])
+
 TASKS = {
     **{f"Timely/Renewal{name}-v0": Task(RENEWAL, system, "core") for name, system in _REGIMES.items()},
     **{f"Timely/Timeline{name}-v0": Task(TIMELINE, system, "core") for name, system in _REGIMES.items()},
@@ -42,6 +51,9 @@ TASKS = {
     "Timely/SchedulingBudget-v0": Task(SCHEDULING, _PAPER.replace(max_rate=0.5), "scheduling"),
     "Timely/SchedulingBlind-v0": Task(SCHEDULING, _PAPER.replace(feedback=False), "scheduling"),
     "Timely/SchedulingFleet-v0": Task(SCHEDULING, _FLEET, "scheduling"),
+    "Timely/Outage-v0": Task(BURSTY, _OUTAGE, "memory"),
+    "Timely/Fading-v0": Task(BURSTY, _FADING, "memory"),
+    "Timely/FadingBelief-v0": Task(Bursty(belief=True), _FADING, "memory"),
 }
 
 
@@ -58,7 +70,7 @@ def task_id(name: str) -> str:
 def task_like(system: System, dynamics: Dynamics) -> str:
     """The first task with these dynamics and this system's kind of feedback: the id to give it to."""
     kinds = {(entry.dynamics, entry.system.feedback): task for task, entry in reversed(TASKS.items())}
-    return kinds[dynamics, system.feedback]
+    return kinds.get((dynamics, system.feedback)) or kinds[dynamics, True]
 
 
 def short_name(task: str) -> str:

@@ -9,7 +9,7 @@ from gymnasium.vector.utils import batch_space
 
 from timely_env import checks
 from timely_env.dynamics import Dynamics
-from timely_env.dynamics.ageing import Observations
+from timely_env.dynamics.ageing import OUTPUTS, REWARD, Observations
 from timely_env.dynamics.base import INFO_KEYS
 from timely_env.dynamics.batches import as_actions
 from timely_env.env_base import RENDER_FPS, RENDER_MODES, EnvBase, refuse_options
@@ -101,7 +101,7 @@ class TimelyVectorEnv(EnvBase, VectorEnv):
                 final = {"final_obs": np.fromiter(observations, object, self.num_envs), "final_info": infos}
                 observations, infos = self.reset()
                 infos |= final | {"_final_obs": self._everyone, "_final_info": self._everyone}
-        return observations, out[-1], terminated, truncated, infos
+        return observations, out[REWARD], terminated, truncated, infos
 
     def render(self) -> Any:
         frame = super().render()
@@ -115,4 +115,6 @@ class TimelyVectorEnv(EnvBase, VectorEnv):
         infos: dict[str, Any] = dict.fromkeys(_MASK_KEYS, self._everyone)
         infos["wait"], infos["duration"], infos["error"] = out[0], out[1], out[2]
         infos["samples"], infos["busy"], infos["cost"] = out[3], out[4], out[5]
+        for row, key in enumerate(self.problem.dynamics.own_infos, OUTPUTS):
+            infos[key], infos[f"_{key}"] = out[row].astype(np.int64), self._everyone
         return infos

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from timely_env import checks
-from timely_env.agents.settings import AGENTS, can_play, settings_for
+from timely_env.agents.settings import AGENTS, can_play, misfit, settings_for
 from timely_env.agents.training import MAX_STEPS, MIN_STEPS
 from timely_env.baselines.reference import baseline_names
-from timely_env.dynamics import RENEWAL, TIMELINE
+from timely_env.dynamics import BURSTY, RENEWAL, TIMELINE
 from timely_env.experiments.naming import import_object
 from timely_env.model.system import System
 from timely_env.problem import pose
@@ -87,12 +87,12 @@ def make_protocol(
     """A named protocol. With any change, its name is `custom`, so that it is not cited as the original."""
     table = PROTOCOLS["standard"] | PROTOCOLS[checks.one_of("protocol", name, PROTOCOLS)]
     if system is not None and not tasks:
-        tasks = [task_like(system, dynamics) for dynamics in (RENEWAL, TIMELINE)]
+        tasks = [task_like(system, dynamics) for dynamics in ([BURSTY] if system.link else [RENEWAL, TIMELINE])]
     chosen = list(dict.fromkeys(map(task_id, tasks or table["tasks"])))
     budgets = {agent: _budget(agent, table["steps"], steps) for agent in agents or table["agents"]}
     for agent in agents or ():
         if not any(can_play(agent, TASKS[task].dynamics) for task in chosen):
-            raise ValueError(f"agent {agent} cannot pick a process. Add a renewal or timeline task.")
+            raise misfit(agent, [TASKS[task].dynamics for task in chosen])
     return Protocol(
         name="custom" if tasks or agents or steps is not None or seeds is not None else name,
         tasks=chosen,

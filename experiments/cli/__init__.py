@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 
@@ -29,7 +30,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. An error is one line on standard error, and a status other than 0."""
     options = build_parser().parse_args(arguments)
     try:
-        return options.run(options) or 0
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: tell(f"Note: {message}")
+            return options.run(options) or 0
     except KeyboardInterrupt:
         tell("timely: interrupted. Whatever had finished is kept.")
         return 128 + signal.SIGINT

@@ -29,13 +29,13 @@ def add_commands(commands: Any) -> None:
         "--protocol",
         default="demo",
         metavar="NAME",
-        help="demo (the default), or standard: every agent on five seeds, to cite",
+        help="demo (the default); or, on five seeds and to cite, standard or memory-v1",
     )
     add(
         "--system",
         type=Path,
         metavar="FILE",
-        help="a system file; without --task, it runs under renewal and timeline dynamics",
+        help="a system file; without --task, it runs under renewal and timeline dynamics, or bursty if it has link",
     )
     add(
         "--out",
@@ -92,7 +92,7 @@ def report(options: Options) -> None:
 
 def _show(store: "Store", as_json: bool) -> None:
     from timely_env.experiments.benchmark import summary
-    from timely_env.experiments.benchmark.report.tables import task_table, tier_table
+    from timely_env.experiments.benchmark.report.tables import memory_tables, task_table, tier_table
 
     records = store.records()
     if as_json:
@@ -101,6 +101,7 @@ def _show(store: "Store", as_json: bool) -> None:
         by_task = summary.entries(records)
         tables = [task_table(entries) for entries in by_task.values()]
         tables += [tier_table(tier, by_task, tasks) for tier, tasks in summary.tiers(by_task).items() if len(tasks) > 1]
+        tables += memory_tables(by_task)
         for title, headers, rows in tables:
             print_table(headers, rows, title)
             print(flush=True)

@@ -15,7 +15,7 @@ from timely_env.model.system_file import load_system
 Options = argparse.Namespace
 TASK_HELP = "a task id, such as Timely/RenewalMAF-v0 or just RenewalMAF; `timely tasks` lists them"
 POLICY_HELP = (
-    "zero-wait, floor, threshold, optimal, greedy or whittle; pretrained; a saved policy file; "
+    "zero-wait, floor, threshold, optimal, greedy, whittle, independent or backoff; pretrained; a saved policy file; "
     "an SB3 .zip or a Zoo run folder, with --run-pickles; or module:callable, which runs your code"
 )
 

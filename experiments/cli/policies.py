@@ -115,6 +115,7 @@ def simulate(options: Options) -> None:
 
 def _posed(options: Options) -> tuple[str, dict[str, Any]]:
     task = task_id(options.task)
+    pose(task, {"system": options.system, **shared.given_fields(options)})  # warns of a field that has no effect
     return task, {"system": shared.chosen_system(options, TASKS[task].system), "max_wait": options.max_wait}
 
 

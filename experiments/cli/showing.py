@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import timely_env
-from timely_env.dynamics import DYNAMICS, RENEWAL
+from timely_env.dynamics import BURSTY, DYNAMICS, RENEWAL
 from timely_env.experiments.cli import options as shared
 from timely_env.experiments.cli.options import Options, add_command, print_json
 from timely_env.experiments.output.terminal import print_table, progress_bar, tell
 from timely_env.files import write_whole
+from timely_env.model.system import without_link
 from timely_env.tasks import TASKS, task_id
 from timely_env.theory.optimum import floor_mse
 
@@ -46,7 +47,7 @@ def tasks(options: Options) -> None:
             row["task"],
             str(len(row["theta"])),
             "yes" if row["feedback"] else "no",
-            f"{row['erasure']:g}",
+            ", ".join(f"{state.get('erasure', row['erasure']):g}" for state in row.get("link", [{}])),
             f"{row['max_rate']:g}",
             f"{row['floor_mse']:#.5g}",
             f"{row['optimum']['mse']:#.5g}" + ("" if row["optimum"]["exact"] else " (best known)"),
@@ -60,17 +61,18 @@ def solve(options: Options) -> None:
     """Give the optimal threshold of a system, by the paper's two theorems."""
     dynamics, system, _ = TASKS[task_id(options.task or "RenewalMAF")]
     system = shared.chosen_system(options, system if options.task else system.replace(erasure=0, max_rate=None))
-    solution, dynamics = timely_env.solve(system), DYNAMICS.get(options.dynamics, dynamics)
+    dynamics = DYNAMICS.get(options.dynamics, BURSTY if system.link and not options.task else dynamics)
+    whole, system = system, without_link(system)  # the theorems know no link states
+    solution = timely_env.solve(system)
     found = dataclasses.asdict(solution) | {
         "rate": timely_env.threshold_performance(system, solution.threshold).rate,
         "floor_mse": floor_mse(system, RENEWAL),
         "zero_wait_mse": timely_env.constant_wait_performance(system, 0).mse,
     }
-    best = timely_env.optimum(system, dynamics.name)
+    best, own_floor = timely_env.optimum(whole, dynamics.name), floor_mse(whole, dynamics)
     if options.json:
-        print_json(
-            found | {"optimum": {"dynamics": dynamics.name, **dataclasses.asdict(best)}, "system": system.to_dict()}
-        )
+        optimum = {"dynamics": dynamics.name, "floor_mse": own_floor, **dataclasses.asdict(best)}
+        print_json(found | {"optimum": optimum, "system": whole.to_dict()})
         return
     rows = [
         ["threshold", f"{solution.threshold:.7g}"],
@@ -86,6 +88,8 @@ def solve(options: Options) -> None:
     ]
     if dynamics.shows_ages:  # and so can do better than the theorems' rule, which reads only the busy time
         rows.append([f"{'optimal' if best.exact else 'best known'} MSE, {dynamics.name} dynamics", f"{best.mse:#.5g}"])
+    if dynamics.has_link_states:
+        rows.append([f"MSE of the floor, {dynamics.name} dynamics", f"{own_floor:#.5g}"])
     if not best.exact:
         rows.append(["lower bound", f"{best.lower_bound:#.5g}"])
     theorem = "Theorem 1 (feedback)" if system.feedback else "Theorem 2 (no feedback)"

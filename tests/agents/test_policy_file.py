@@ -38,7 +38,9 @@ def test_stored_format_1_opens_and_saves_again(name, tmp_path):
 @pytest.mark.parametrize("task", TASKS)
 def test_shipped_policies_on_fresh_draws(task):
     found = score(pretrained(task), task, seed=31_337, steps=2**19)
-    if "Fleet" not in task:
+    if TASKS[task].tier == "memory":
+        assert 0.8 < found.score < 1
+    elif "Fleet" not in task:
         assert found.score >= (0.95 if "Scheduling" in task else 0.97) and found.interval[0] < 1
     if "Scheduling" in task:
         assert found.interval[0] > score(baseline("threshold", task), task, seed=31_337, steps=2**19).interval[1]
@@ -60,7 +62,7 @@ def test_damage_is_refused_or_harmless(tmp_path_factory, data):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"header": {"format": 2}}, "Upgrade"),
+        ({"header": {"format": 3}}, "Upgrade"),
         ({"header": {"sizes": [1, 1]}}, "damaged"),
         ({"header": {"function": {"kind": "network"}}}, "damaged"),
         ({"weight1": np.zeros((3, 3))}, "damaged"),
@@ -105,3 +107,19 @@ def test_robbins_monro_finds_the_threshold(task):
 def test_robbins_monro_cannot_schedule():
     with pytest.raises(ValueError, match="cannot pick a process"):
         train("Scheduling", "robbins-monro")
+
+
+def test_stored_format_2_keeps_its_memory(tmp_path):
+    expected, policy = (
+        json.loads((DATA / "format2" / "actions.json").read_text()),
+        load_policy(DATA / "format2" / "memory.npz"),
+    )
+    policy.save(tmp_path / "copy.npz")
+    for one in (policy, load_policy(tmp_path / "copy.npz")):
+        for _ in range(2):
+            np.testing.assert_allclose([one(seen) for seen in expected["observations"]], expected["actions"], atol=1e-4)
+            one.reset()
+    last = expected["observations"][-1]
+    state = policy.predict([last, last], policy.predict([last, last])[1])[1]
+    fresh, carried = policy.predict([last, last], state, np.array([True, False]))[0]
+    assert fresh == pytest.approx(policy.predict(last)[0], abs=1e-5) != carried

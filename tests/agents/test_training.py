@@ -26,6 +26,7 @@ def test_sb3_accepts_it(task):
         ("RenewalMAF", "ppo", 200_000, 0.8),
         (TASK, "ppo", 100_000, 0.9),
         (TASK, "ppo-dual", 200_000, 0.85),
+        ("Fading", "ppo-memory", 500_000, 0.3),
         (TASK, "sac", 40_000, 0.6),
         ("RenewalMAFBudget", "td3", 100_000, 0.6),
     ],

@@ -4,6 +4,7 @@ from helpers import PAPER, assert_covers
 
 from timely_env import constant_wait_performance, solve, threshold_performance
 from timely_env.baselines import baseline, score
+from timely_env.baselines.reference import baseline_names
 from timely_env.problem import pose
 from timely_env.tasks import TASKS
 
@@ -51,8 +52,8 @@ def test_overspending_does_not_pay(task):
 
 @pytest.mark.parametrize("task", TASKS)
 def test_no_baseline_beats_the_optimum(task):
-    names = ["zero-wait", "floor", "threshold"] + ["greedy", "whittle"] * ("Scheduling" in task)
-    found = {name: score(baseline(name, task), task, steps=QUICK) for name in [*names, "optimal"]}
+    names = baseline_names(TASKS[task].dynamics)
+    found = {name: score(baseline(name, task), task, steps=QUICK) for name in names}
     assert [found["floor"].score, found["optimal"].score] == pytest.approx([0, 1], abs=1e-9)
     assert all(result.interval[0] < 1 + 1e-9 for result in found.values())
 

@@ -83,8 +83,8 @@ def test_system_file_as_people_save_it(encoding, tmp_path):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("format = 2\ntheta = 1\nsigma2 = 1", "Upgrade"),
-        ("theta = 1\nsigma2 = 1", "format = 1"),
+        ("format = 3\ntheta = 1\nsigma2 = 1", "Upgrade"),
+        ("theta = 1\nsigma2 = 1", "format = 2"),
         ("format = 1\ntheta = 1", "sigma2 is missing"),
         ("format = 1\ntheta = 1\nsigma2 = 1\nerasures = 0.1", "Did you mean erasure"),
         ("format = 1\ntheta = 0,5", "line 2"),

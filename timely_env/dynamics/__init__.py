@@ -1,9 +1,10 @@
 """How a system runs: one module for each dynamics, over the shared `ageing`. Nothing here reads the theory."""
 
 from timely_env.dynamics.base import Dynamics
+from timely_env.dynamics.bursty import Bursty
 from timely_env.dynamics.renewal import Renewal
 from timely_env.dynamics.scheduling import Scheduling
 from timely_env.dynamics.timeline import Timeline
 
-RENEWAL, TIMELINE, SCHEDULING = Renewal(), Timeline(), Scheduling()
-DYNAMICS: dict[str, Dynamics] = {dynamics.name: dynamics for dynamics in (RENEWAL, TIMELINE, SCHEDULING)}
+RENEWAL, TIMELINE, SCHEDULING, BURSTY = Renewal(), Timeline(), Scheduling(), Bursty()
+DYNAMICS: dict[str, Dynamics] = {dynamics.name: dynamics for dynamics in (RENEWAL, TIMELINE, SCHEDULING, BURSTY)}

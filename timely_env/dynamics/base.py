@@ -1,5 +1,6 @@
 """What every dynamics knows: its spaces, its draws, its start and step, and how to read an observation."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,9 +13,9 @@ from numpy.typing import NDArray
 from timely_env.dynamics import ageing
 from timely_env.dynamics.batches import as_actions
 from timely_env.dynamics.draws import Block, count_erasures
-from timely_env.dynamics.events import Turn
-from timely_env.model.system import System
-from timely_env.numerics.decay import Array, staleness
+from timely_env.dynamics.events import Spell, Turn
+from timely_env.model.system import System, without_link
+from timely_env.numerics.decay import Array, ramp, staleness
 from timely_env.numerics.jit import compiled
 
 #: In the order of the kernel's outputs.
@@ -30,10 +31,16 @@ class Seen(NamedTuple):
     Attributes:
         ages: As the sensor believes them, shape (K, n).
         busy: The last busy time, shape (n,).
+        wait: The last wait.
+        lost: 1 where the last sample is known to be lost, and otherwise 0.
+        belief: The chance of each of the link's states, shape (states, n).
     """
 
     ages: Array
     busy: Array = _NOTHING
+    wait: Array = _NOTHING
+    lost: Array = _NOTHING
+    belief: Array = _NOTHING
 
 
 class Reward(NamedTuple):
@@ -55,8 +62,10 @@ class Dynamics(ABC):
     #: Whether a step's retries take their turn on the link, so that a log can list them.
     logs_retries: ClassVar[bool] = False
     episode_steps: ClassVar[int] = 256
-    #: The rows of the kernel's outputs.
-    outputs: ClassVar[int] = ageing.OUTPUTS
+    #: Whether it runs a system's `link`, and shows the last sample's wait, service time and loss.
+    has_link_states: ClassVar[bool] = False
+    #: Its infos beyond `INFO_KEYS`, which are whole numbers.
+    own_infos: ClassVar[tuple[str, ...]] = ()
     #: The kernels, as `compiled` takes them. `step` returns False, having changed nothing, if an action is invalid.
     step: ClassVar[Callable[..., bool]]
     observe: ClassVar[Callable[..., None]]
@@ -76,6 +85,35 @@ class Dynamics(ABC):
     @abstractmethod
     def turns(self, system: System, draws: Block, state: Array, start: float, end: float) -> list[Turn]:
         """The samples of one environment's last step, from the end of its wait at `start`, to `end`."""
+
+    @property
+    def outputs(self) -> int:
+        """The number of rows in the kernel's outputs."""
+        return ageing.OUTPUTS + len(self.own_infos)
+
+    def runs(self, system: System) -> System:
+        """`system` as this dynamics runs it."""
+        return without_link(system)
+
+    def memory(self, system: System) -> int:
+        """The steps in which a run forgets how it started."""
+        return min(math.ceil(8 / (1 - system.miss_chance)), 4096) * round(
+            system.samples_per_cycle / self.samples_per_step(system)
+        )
+
+    def spells(self, system: System, before: Array, start: float, end: float) -> tuple[Spell, ...]:
+        """The link's states over one environment's step, from its state `before` the step."""
+        return ()
+
+    def start_infos(self, system: System, state: Array) -> Array | float:
+        """`own_infos` after a start."""
+        return 0.0
+
+    def set_ages(self, system: System, state: Array, ages: Array) -> None:
+        """Put `ages` into a state, as both true and believed."""
+        rows = state[ageing.AGES : Dynamics.state_rows(self, system)].reshape(-1, system.processes, state.shape[1])
+        rows[:] = ages
+        rows[1] = ramp(system.decay_rates[:, None] * ages)
 
     def action_size(self, system: System) -> int:
         """The wait, then a preference for each process where the agent picks one."""

@@ -28,3 +28,10 @@ def as_observations(value: Any, size: int) -> NDArray[Any]:
             "Use the policy on the task that it was made for."
         )
     return observations.reshape(-1, size)
+
+
+def carried(memory: Any, episode_start: Any, count: int) -> Any:
+    """A policy's memory, with a column for each of `count` sensors, cleared where an episode starts."""
+    if memory is None or memory.shape[1] != count:
+        return None
+    return np.where(episode_start, 0.0, memory) if np.any(episode_start) else memory

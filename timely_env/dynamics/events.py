@@ -18,6 +18,14 @@ class Turn(NamedTuple):
     erased: bool
 
 
+class Spell(NamedTuple):
+    """A stretch of time in one of the link's states."""
+
+    state: int
+    start: float
+    end: float
+
+
 class Step(NamedTuple):
     """One step of one environment, on its clock, with the receiver's ages at its start."""
 
@@ -26,6 +34,7 @@ class Step(NamedTuple):
     duration: float
     ages: Array
     turns: list[Turn]
+    spells: tuple[Spell, ...] = ()
 
 
 def age_path(steps: list[Step], process: int) -> tuple[Array, Array]:

@@ -52,6 +52,7 @@ class Simulator:
         self.dynamics.start(self.system, self._constants, self.state, self._rng)
         observations, out = np.empty(self.observation_shape, np.float32), np.zeros(self._out_shape)
         out[ageing.BUSY] = self.state[ageing.LAST_BUSY]
+        out[ageing.OUTPUTS :] = self.dynamics.start_infos(self.system, self.state)
         compiled(type(self.dynamics).observe)(self._constants, self.state, observations)
         return observations, out
 
@@ -110,13 +111,14 @@ class Recorder:
 
     def __init__(self, simulator: Simulator) -> None:
         self.simulator, self.now = simulator, 0.0
-        self.ages = simulator.ages[:, 0].copy()
+        self.ages, self._state = simulator.ages[:, 0].copy(), simulator.state[:, 0].copy()
 
     def record(self, out: Array) -> Step:
         """The step that gave the outputs `out`."""
         simulator, wait, duration = self.simulator, float(out[ageing.WAIT, 0]), float(out[ageing.DURATION, 0])
         draws, end = Block(*(part[:, 0] for part in simulator.last_draws)), self.now + duration
         turns = simulator.dynamics.turns(simulator.system, draws, simulator.state[:, 0], self.now + wait, end)
-        step = Step(self.now, wait, duration, self.ages, turns)
-        self.now, self.ages = end, simulator.ages[:, 0].copy()
+        spells = simulator.dynamics.spells(simulator.system, self._state, self.now, end)
+        step = Step(self.now, wait, duration, self.ages, turns, spells)
+        self.now, self.ages, self._state = end, simulator.ages[:, 0].copy(), simulator.state[:, 0].copy()
         return step

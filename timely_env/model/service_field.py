@@ -27,8 +27,8 @@ MAX_VALUES = 100_000
 _SHAPED = {"gamma": (laws.Gamma, 0.01, 1e6), "lognormal": (laws.Lognormal, 1e-6, 4.0), "lomax": (laws.Lomax, 1.05, 1e6)}
 
 
-class Service(dict[str, Any]):
-    """A law's name under `law`, and its parameters. It cannot be changed, so a `System` can be hashed."""
+class Frozen(dict[str, Any]):
+    """A dict that cannot be changed, so that a `System` can be hashed."""
 
     @cached_property
     def _hash(self) -> int:
@@ -38,15 +38,19 @@ class Service(dict[str, Any]):
         return self._hash
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Service, (dict(self),)
+        return type(self), (dict(self),)
 
     def __repr__(self) -> str:
         return "{" + ", ".join(f"{key!r}: {reprlib.repr(value)}" for key, value in self.items()) + "}"
 
     def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise TypeError("a System's service cannot be changed. Use system.replace(service=...).")
+        raise TypeError("a System's service and link cannot be changed. Use system.replace(service=...).")
 
     __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+
+class Service(Frozen):
+    """A law's name under `law`, and its parameters."""
 
     def to_data(self) -> str | dict[str, Any]:
         """The shortest JSON data that `as_service` reads back."""

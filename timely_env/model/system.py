@@ -2,15 +2,17 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from timely_env import checks
+from timely_env.model.link import Chain, LinkState, as_link, make_chain
 from timely_env.model.service_field import IN_TIME_UNITS, Service, as_service, make_law
 from timely_env.model.service_laws import Law
 from timely_env.numerics.decay import Array
@@ -19,9 +21,11 @@ MAX_PROCESSES = 1000
 MAX_RETRY = 0.999
 #: theta / service_rate and max_rate / service_rate. Past these, float64 no longer holds the solution.
 RATIO_RANGE = (1e-12, 1e6)
+#: A stay over the time that a sample takes. The simulator draws every spell, so they must not be too short.
+STAY_RANGE = (1e-3, 1e9)
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, init=False, repr=False)
 class System:
     """K Ornstein-Uhlenbeck processes, sampled by one sensor over a slow, lossy link.
 
@@ -37,6 +41,9 @@ class System:
             `{"law": "lomax", "shape": 3}`; or, in time units, `{"law": "uniform", "low": 0, "high": 2}`,
             `{"law": "discrete", "values": [...], "probabilities": [...]}` or
             `{"law": "sample", "values": [...]}`.
+        link: For the `bursty` dynamics, the link's states, each a dict. `stay` is the mean time in the state.
+            `service_rate`, `service` and `erasure` default to the system's own. `next` has the chance of each
+            state to follow this one, and is even by default.
     """
 
     theta: tuple[float, ...]
@@ -46,6 +53,7 @@ class System:
     max_rate: float | None
     feedback: bool
     service: Service
+    link: tuple[LinkState, ...] | None
 
     def __init__(
         self,
@@ -56,6 +64,7 @@ class System:
         max_rate: float | None = None,
         feedback: bool = True,
         service: str | Mapping[str, Any] = "exponential",
+        link: Sequence[Mapping[str, Any]] | None = None,
     ) -> None:
         service = as_service(service)
         if service_rate is not None:
@@ -66,10 +75,11 @@ class System:
             theta=checks.positives("theta", theta, MAX_PROCESSES),
             sigma2=checks.positives("sigma2", sigma2, MAX_PROCESSES),
             service_rate=service_rate,
-            erasure=_erasure(erasure),
+            erasure=checks.erasure(erasure),
             max_rate=_max_rate(max_rate),
             feedback=_feedback(feedback),
             service=service,
+            link=as_link(link),
         )
         if len(self.theta) != len(self.sigma2):
             raise ValueError(
@@ -82,6 +92,26 @@ class System:
                 f"{self.erasure:g}: each retry is drawn. Lower it, or use gamma service."
             )
         self._check_scales()
+        if self.link:
+            self._check_link()
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={getattr(self, name)!r}" for name in FIELDS if name != "link" or self.link)
+        return f"System({', '.join(shown)})"
+
+    def _check_link(self) -> None:
+        pace = max(self.chain.means.max(), 1 / (self.max_rate or math.inf))
+        for place, (stay, mean) in enumerate(zip(self.chain.stays, self.chain.means, strict=True)):
+            if not STAY_RANGE[0] <= stay / pace <= STAY_RANGE[1]:
+                raise ValueError(
+                    f"link state {place}: stay must be from {STAY_RANGE[0]:g} to {STAY_RANGE[1]:g} times a sample's "
+                    f"time of {pace:g}, got {stay:g}. Check its unit. For a link with no memory, leave link out."
+                )
+            if not 1e-6 <= mean * self.service_rate <= 1e6:
+                raise ValueError(
+                    f"link state {place}: service_rate must be within a factor of 1e6 of the system's own, got "
+                    f"{1 / mean:g}. Set the system's service_rate to a typical one."
+                )
 
     def _check_scales(self) -> None:
         low, high = RATIO_RANGE
@@ -111,7 +141,9 @@ class System:
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as JSON data, such that `System(**system.to_dict()) == system`."""
-        fields = {name: getattr(self, name) for name in FIELDS}
+        fields = {name: getattr(self, name) for name in FIELDS if name != "link"}
+        if self.link:
+            fields["link"] = [state.to_data() for state in self.link]
         return fields | {"theta": list(self.theta), "sigma2": list(self.sigma2), "service": self.service.to_data()}
 
     @property
@@ -133,6 +165,11 @@ class System:
     def law(self) -> Law:
         """The law of the service time, as an object that draws from it."""
         return make_law(self.service, self.service_rate)
+
+    @cached_property
+    def chain(self) -> Chain:
+        """The link's states as arrays, for a system that has `link`."""
+        return make_chain(self.link or (), self.service, self.service_rate, self.erasure)
 
     @property
     def retry_chance(self) -> float:
@@ -172,14 +209,18 @@ def checked(system: Any) -> System:
     return system
 
 
-def _erasure(value: Any) -> float:
-    erasure = checks.number("erasure", value)
-    if not 0 <= erasure < 1:
-        mend = "Pass one such as 0.3."
-        if 1 < erasure < 100:
-            mend = f"For {erasure:g}%, pass {erasure / 100:g}."
-        raise ValueError(f"erasure is a probability below 1, got {erasure:g}. {mend}")
-    return erasure
+def without_link(system: Any) -> System:
+    """`system` for the theorems and the dynamics that know no link states. It says so once for each system."""
+    return system if checked(system).link is None else _own_fields(system)
+
+
+@lru_cache(maxsize=256)
+def _own_fields(system: System) -> System:
+    warnings.warn(
+        "only the bursty dynamics uses link. Here the link has no memory, and the system's own service and erasure.",
+        stacklevel=4,
+    )
+    return system.replace(link=None)
 
 
 def _max_rate(value: Any) -> float | None:

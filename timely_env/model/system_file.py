@@ -12,7 +12,8 @@ from timely_env import checks
 from timely_env.files import PathLike, check_version, decode, read_small, refuse_existing, write_whole
 from timely_env.model.system import FIELDS, System
 
-FORMAT = 1
+#: Format 2 adds `link`. A file without it is written as format 1, which older releases read.
+FORMAT = 2
 MAX_BYTES = 8 * 2**20
 #: What word processors put in place of quotes, spaces and hyphens.
 _TYPOGRAPHY = str.maketrans({"\u201c": '"', "\u201d": '"', "\u2018": "'", "\u2019": "'", "\xa0": " ", "\u2212": "-"})
@@ -42,10 +43,18 @@ def save_system(system: System, path: PathLike, *, comments: Sequence[str] = (),
     """Write a system file, with `comments` at its head."""
     if not overwrite:
         refuse_existing(Path(path))
-    fields = system.to_dict() | {"service": None}
+    fields = system.to_dict() | {"service": None, "link": None}
     lines = ["# " + "".join(c if c.isprintable() else " " for c in comment) for comment in comments]
-    lines += [_line(key, value) for key, value in {"format": FORMAT, **fields}.items() if value is not None]
+    lines += [
+        _line(key, value)
+        for key, value in {"format": FORMAT if system.link else 1, **fields}.items()
+        if value is not None
+    ]
     lines += ["", "[service]", *(_line(key, value) for key, value in system.service.items())]
+    for state in system.link or ():
+        lines += ["", "[[link]]", *(_line(key, value) for key, value in state.items() if key != "service")]
+        if "service" in state:
+            lines += ["[link.service]", *(_line(key, value) for key, value in state["service"].items())]
     write_whole(Path(path), "\n".join(lines) + "\n")
 
 
@@ -59,5 +68,9 @@ def _lowered(path: Path, table: dict[str, Any], depth: int = 0) -> dict[str, Any
     for key, value in table.items():
         if key.strip().lower() in lowered:
             raise ValueError(f"{path} gives {key} twice. Keep one.")
-        lowered[key.strip().lower()] = _lowered(path, value, 1) if isinstance(value, dict) and not depth else value
+        if depth < 2 and isinstance(value, list):
+            value = [_lowered(path, item, depth + 1) if isinstance(item, dict) else item for item in value]
+        lowered[key.strip().lower()] = (
+            _lowered(path, value, depth + 1) if isinstance(value, dict) and depth < 2 else value
+        )
     return lowered

@@ -1,5 +1,7 @@
 """Steps as plots: the processes' ages, and what the link did."""
 
+from typing import Any
+
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
@@ -9,7 +11,7 @@ from timely_env.dynamics.events import Step, age_path
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F7F7F", "#000000")
 #: Only the first processes are drawn, as no more can be told apart.
 MOST_DRAWN = len(COLOURS)
-_WAIT = "#d9d9d9"
+_WAIT, _SPELL = "#d9d9d9", "#c0392b"
 
 
 def draw_ages(panel: Axes, steps: list[Step], processes: int) -> None:
@@ -38,10 +40,28 @@ def draw_link(panel: Axes, steps: list[Step], processes: int) -> None:
     panel.set(ylim=(lanes + 0.5, 0.5), yticks=range(1, lanes + 1), ylabel="process", xlabel="time")
 
 
-def link_keys() -> list[Patch]:
+def draw_spells(panel: Axes, steps: list[Step], states: int) -> None:
+    """Shade the link's states. State 0 is clear, and each later one is darker."""
+    for state in range(1, states):
+        bars = [(one.start, one.end - one.start) for step in steps for one in step.spells if one.state == state]
+        look: dict[str, Any] = {"color": _SPELL, "alpha": _shade(state, states), "linewidth": 0, "antialiased": False}
+        panel.broken_barh(bars, (0, 1), transform=panel.get_xaxis_transform(), zorder=0, **look)
+
+
+def _shade(state: int, states: int) -> float:
+    return 0.1 + 0.25 * state / (states - 1)
+
+
+def states_in(steps: list[Step]) -> int:
+    """How many states these steps show the link to have."""
+    return 1 + max((one.state for step in steps for one in step.spells), default=0)
+
+
+def link_keys(states: int = 1) -> list[Patch]:
     """Legend entries for the two plots."""
     return [
         Patch(color=_WAIT, label="wait"),
         Patch(color="#555555", label="delivered"),
         Patch(facecolor="white", edgecolor="#555555", hatch="////", label="erased"),
+        *(Patch(color=_SPELL, alpha=_shade(state, states), label=f"link state {state}") for state in range(1, states)),
     ]

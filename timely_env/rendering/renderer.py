@@ -84,15 +84,17 @@ class Renderer:
     def _headline(self, recorder: Recorder) -> str:
         system = recorder.simulator.system
         mse = system.variances @ staleness(system.decay_rates * recorder.ages)
-        return (
-            f"time {recorder.now:.4g}   last wait {self._steps[-1].wait if self._steps else 0:.3g}   sum MSE {mse:.3g}"
-        )
+        last = self._steps[-1] if self._steps else None
+        state = f"   link state {last.spells[-1].state}" if last and last.spells else ""
+        return f"time {recorder.now:.4g}   last wait {last.wait if last else 0:.3g}   sum MSE {mse:.3g}{state}"
 
     def _draw(self, recorder: Recorder) -> Any:
         from timely_env.rendering import panels  # loads Matplotlib
 
         system, figure = recorder.simulator.system, self._figure or self._open()
-        span = CYCLES_SHOWN * (system.mean_busy + system.floor_wait)
+        span, states = CYCLES_SHOWN * (system.mean_busy + system.floor_wait), len(system.link or [0])
+        if system.link:
+            span = min(max(span, 2 * system.chain.stays.min()), 4 * span)
         left = max(recorder.now - span, 0.0)
         steps = [step for step in self._steps if step.start + step.duration >= left]
         for panel, draw in zip(figure.axes, (panels.draw_ages, panels.draw_link), strict=True):
@@ -100,10 +102,11 @@ class Renderer:
             draw(panel, steps, system.processes)
             panel.set_xlim(left, left + span)
         ages = figure.axes[0]
-        ages.set_ylim(top=max(ages.get_ylim()[1], 0.4 * span))
+        panels.draw_spells(figure.axes[1], steps, states)
+        ages.set_ylim(top=max(ages.get_ylim()[1], 0.4 * CYCLES_SHOWN * (system.mean_busy + system.floor_wait)))
         ages.set_title(self._headline(recorder), loc="left", fontsize=10)
         ages.tick_params(labelbottom=False)
-        ages.legend(handles=panels.link_keys(), loc="upper left", ncols=3, fontsize=8, frameon=False)
+        ages.legend(handles=panels.link_keys(states), loc="upper left", ncols=4, fontsize=8, frameon=False)
         return figure
 
     def _open(self) -> Any:

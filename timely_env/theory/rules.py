@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from timely_env.dynamics.base import Seen
+from timely_env.dynamics.simulator import Simulator
 from timely_env.model.system import System
 from timely_env.numerics.decay import Array
 
@@ -77,12 +78,32 @@ class InOrder(Rule):
         return Decision(wait, process, np.stack([np.ones(count), process, neighbour_age, busy * ~starting]))
 
 
+class Gauge(ABC):
+    """A less noisy measure of a step, for a dynamics under which equal draws do not pair two policies."""
+
+    #: Every so many steps are measured, as neighbours say much the same.
+    stride = 16
+
+    @abstractmethod
+    def state(self, simulator: Simulator) -> Array:
+        """What it needs to know before a step, with a column for each environment."""
+
+    @abstractmethod
+    def expected(self, states: Array, waits: Array, processes: Array) -> Array:
+        """A row each whose long-run mean is that of a step's error, and of its duration."""
+
+
 @dataclass(frozen=True)
 class Plan:
-    """A solver's best rule, its MSE, the budget's price, and the longest wait that the rule asks for."""
+    """A solver's best rule, its MSE, the budget's price, and the longest wait that the rule asks for.
+
+    `bracket` holds the optimum, where the solver gives one.
+    """
 
     rule: Rule
     mse: float
     price: float
     longest_wait: float
     exact: bool = True
+    bracket: tuple[float, float] | None = None
+    gauge: Gauge | None = None

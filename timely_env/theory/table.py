@@ -3,8 +3,10 @@
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from timely_env.dynamics import RENEWAL, SCHEDULING, TIMELINE, Dynamics
+from timely_env.dynamics import BURSTY, RENEWAL, SCHEDULING, TIMELINE, Dynamics
 from timely_env.model.system import System
+from timely_env.theory.bursty import solver as bursty
+from timely_env.theory.bursty.stand_ins import independent
 from timely_env.theory.cycle_rules import CYCLE_RULES, Maker, floor_mse
 from timely_env.theory.renewal.theorems import solve
 from timely_env.theory.rules import Plan, Threshold
@@ -21,6 +23,7 @@ class Theory(NamedTuple):
         floor_mse: The floor's MSE.
         longest_wait: The longest wait that the best rule asks for, where that is known without solving.
         always_bounded: Whether the relaxation's bound is given beside an exact optimum too.
+        stand_in: The system without link states whose formulas set the scale of the reward and the waits.
     """
 
     solve: Callable[[System], Plan]
@@ -28,6 +31,7 @@ class Theory(NamedTuple):
     floor_mse: Callable[[System, Dynamics], float] = floor_mse
     longest_wait: Callable[[System], float | None] = lambda system: None
     always_bounded: bool = False
+    stand_in: Callable[[System], System] = lambda system: system
 
 
 def _theorems(system: System) -> Plan:
@@ -41,4 +45,5 @@ THEORIES = {
     SCHEDULING.name: Theory(
         scheduling.best_plan, scheduling.BASELINES, longest_wait=scheduling.longest_wait, always_bounded=True
     ),
+    BURSTY.name: Theory(bursty.best_plan, bursty.BASELINES, bursty.floor_mse, stand_in=independent),
 }

@@ -9,7 +9,7 @@ import jinja2
 
 from timely_env.experiments.benchmark import summary
 from timely_env.experiments.benchmark.report.plots import task_plots
-from timely_env.experiments.benchmark.report.tables import task_table, tier_table
+from timely_env.experiments.benchmark.report.tables import memory_tables, task_table, tier_table
 from timely_env.experiments.benchmark.store import Store
 from timely_env.experiments.output.formats import to_csv, to_latex
 from timely_env.experiments.output.plotting import to_png
@@ -25,7 +25,7 @@ def write_report(store: Store) -> None:
     folder, manifest, records = store.folder, store.manifest(), store.records()
     by_task = summary.entries(records)
     tiers = summary.tiers(by_task)
-    boards = [tier_table(tier, by_task, tasks) for tier, tasks in tiers.items()]
+    boards = [tier_table(tier, by_task, tasks) for tier, tasks in tiers.items()] + memory_tables(by_task)
     sections = []
     for task, entries in by_task.items():
         name, pictures = short_name(task_id(task)), []

@@ -1,10 +1,12 @@
 """The result tables, as text cells that the terminal, the page, LaTeX and Markdown all share."""
 
+import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from timely_env.experiments.benchmark.summary import Entry, Estimate, standings
-from timely_env.tasks import short_name
+from timely_env.tasks import TASKS, short_name
 
 #: The score comes first, so that a narrow screen shows it.
 SCORE_HEADERS = ["policy", "score [95%]", "regret", "MSE", "rate", "budget kept"]
@@ -90,3 +92,26 @@ def score_grid(by_task: dict[str, list[Entry]], tasks: list[str], names: Sequenc
         for task in tasks
     ]
     return Table("Score by task", ["task", *names], rows)
+
+
+def memory_tables(by_task: dict[str, list[Entry]]) -> list[Table]:
+    """For each pair of tasks that differ only in showing the belief: the score that each agent loses without it."""
+    tables = []
+    for hidden, shown in itertools.permutations([task for task in by_task if task in TASKS], 2):
+        if TASKS[hidden].system == TASKS[shown].system and getattr(TASKS[shown].dynamics, "belief", False):
+            without, given = ({e.names[0]: e.score for e in by_task[task] if e.is_agent} for task in (hidden, shown))
+            rows = [
+                [name, with_interval(_difference(high, low)), with_interval(high), with_interval(low)]
+                for name in without
+                if (low := without[name]) and (high := given.get(name))
+            ]
+            headers = ["agent", "price [95%]", short_name(shown), short_name(hidden)]
+            tables += [Table("The price of memory: the score lost without the belief", headers, rows)] if rows else []
+    return tables
+
+
+def _difference(first: Estimate, second: Estimate) -> Estimate:
+    """Of two independent estimates, whose intervals need not be even about them."""
+    value = first.value - second.value
+    down = math.hypot(first.value - first.low, second.high - second.value)
+    return Estimate(value, value - down, value + math.hypot(first.high - first.value, second.value - second.low))

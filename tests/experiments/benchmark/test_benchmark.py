@@ -49,7 +49,8 @@ def is_gone(pid):
 
 def test_the_standard_protocol():
     protocol = make_protocol("standard")
-    assert protocol.tasks == list(TASKS) and len(protocol.seeds) >= 5 and max(protocol.steps.values()) == 3_000_000
+    assert protocol.tasks == list(TASKS)[:14] and make_protocol().tasks == list(TASKS)
+    assert len(protocol.seeds) >= 5 and max(protocol.steps.values()) == 3_000_000
     assert len({*protocol.seeds, *(PROTOCOLS["standard"][key] for key in ("scoring_seed", "curve_seed"))}) == 7
     assert len({run.name for run in protocol.runs()}) == len(protocol.runs())
     assert make_protocol("standard", seeds=2).name == "custom"

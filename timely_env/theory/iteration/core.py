@@ -23,6 +23,8 @@ class Iteration(ABC):
     #: The share of a sweep's change that is taken. Below 1, turn-taking rules converge too.
     damping = 1.0
     attempts = 25
+    #: Whether the states forget so slowly that a rule's values are better solved for than swept.
+    mixes_slowly = False
 
     def __init__(self, nodes: int) -> None:
         self.values = np.zeros((2, nodes))
@@ -36,11 +38,30 @@ class Iteration(ABC):
         last = np.full(len(self.values), np.inf)
         for attempt in range(self.attempts):
             rule, sweep = self.improve(level)
-            gains, settled = self._evaluate(sweep, sweeps=4 * (1 + attempt))
+            gains, settled = self._solve_for(sweep) if self.mixes_slowly else self._evaluate(sweep, 4 * (1 + attempt))
             if settled and np.allclose(gains, last, rtol=20 * TOLERANCE, atol=0):
                 break
             last = gains
         return rule, gains
+
+    def _solve_for(self, sweep: Sweep) -> tuple[Array, bool]:
+        """Find the values that a sweep changes by the same at every node, by a Krylov method."""
+        from scipy.sparse.linalg import LinearOperator, gmres  # slow to import
+
+        change, costs = sweep(self.values) - self.values, sweep(np.zeros_like(self.values))
+        scales = np.abs(costs).mean(axis=1, keepdims=True)
+
+        def remove(flat: Array) -> Array:  # the first node stands for the gain, as its value stays put
+            step = flat.reshape(change.shape) * scales
+            return ((step - sweep(step) + costs + step[:, :1]) / scales).ravel()
+
+        gains = change[:, :1]
+        left, enough = ((change - gains) / scales).ravel(), TOLERANCE * np.sqrt(change.size)
+        operator = LinearOperator((left.size, left.size), remove, dtype=np.float64)
+        flat = gmres(operator, left, rtol=0.02, atol=enough, restart=40, maxiter=8)[0]
+        step = flat.reshape(change.shape) * scales
+        self.values += step - step[:, :1]
+        return (gains + step[:, :1])[:, 0], bool(np.linalg.norm(left) < 100 * enough)
 
     def _evaluate(self, sweep: Sweep, sweeps: int) -> tuple[Array, bool]:
         for _ in range(sweeps):

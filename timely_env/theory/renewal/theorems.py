@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from timely_env import checks
-from timely_env.model.system import System, checked
+from timely_env.model.system import System, without_link
 from timely_env.numerics.decay import Array, staleness
 from timely_env.numerics.roots import rising_root
 from timely_env.theory.renewal.busy import Span, is_hopeless, service_span, turn_span
@@ -49,7 +49,8 @@ def solve(system: System) -> Solution:
     G is the MSE at the margin of a longer wait. For exponential service, the relative error is below 1e-7
     for theta / service_rate from 1e-6 to 100 and erasures up to 0.99. For other laws it is below 1e-4.
     """
-    busy, service = busy_time(checked(system)), service_span(system)
+    system = without_link(system)
+    busy, service = busy_time(system), service_span(system)
 
     def margin(threshold: float) -> float:
         return _margin(system, service, busy.epoch(threshold), threshold)
@@ -65,7 +66,8 @@ def solve(system: System) -> Solution:
 
 def threshold_performance(system: System, threshold: float) -> Performance:
     """The MSE and rate of waiting max(threshold - busy time, 0), under the renewal dynamics."""
-    epoch = busy_time(checked(system)).epoch(checks.positive("threshold", threshold, or_zero=True))
+    system = without_link(system)
+    epoch = busy_time(system).epoch(checks.positive("threshold", threshold, or_zero=True))
     mse = _mses(system, service_span(system), epoch).sum()
     return Performance(float(mse), system.samples_per_cycle / epoch.mean)
 
@@ -73,7 +75,8 @@ def threshold_performance(system: System, threshold: float) -> Performance:
 def constant_wait_performance(system: System, wait: float) -> Performance:
     """The MSE and rate of the same wait before every cycle. They hold under every dynamics."""
     wait = checks.positive("wait", wait, or_zero=True)
-    mse = constant_wait_mses(checked(system), wait).sum()
+    system = without_link(system)
+    mse = constant_wait_mses(system, wait).sum()
     return Performance(float(mse), system.samples_per_cycle / (system.mean_busy + wait))
 
 

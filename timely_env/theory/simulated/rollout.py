@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from timely_env.dynamics.ageing import BUSY, DURATION, ERROR, OUTPUTS, SAMPLES, Observations
+from timely_env.dynamics.ageing import BUSY, CHOICE, DURATION, ERROR, OUTPUTS, SAMPLES, WAIT, Observations
 from timely_env.dynamics.base import Dynamics
 from timely_env.dynamics.simulator import Simulator
 from timely_env.model.system import System
 from timely_env.numerics.decay import Array
+from timely_env.theory.rules import Gauge
 
 #: Keeps these draws apart from those of `env.reset(seed=...)` with the same seed.
 STREAM = 0x5C02E
@@ -32,16 +33,18 @@ class Totals(NamedTuple):
     duration: Array
     samples: Array
     mean_samples: float
+    #: Where there is a gauge: its error and duration, over as many steps.
+    gauged: Array | None = None
 
     def penalised(self, price: float) -> tuple[float, Array]:
         """`ratio` of the MSE plus `price` times the rate."""
-        return ratio(self.error + price * self.mean_samples, self.duration)
+        error, duration = (self.error, self.duration) if self.gauged is None else self.gauged
+        return ratio(error + price * self.mean_samples, duration)
 
 
 def size_for(system: System, dynamics: Dynamics, steps: int, group: int = 1) -> Size:
     """Split about `steps` steps into runs that are long against the system's memory, in whole groups of runs."""
-    cycle = round(system.samples_per_cycle / dynamics.samples_per_step(system))
-    memory = min(math.ceil(8 / (1 - system.miss_chance)), 4096) * cycle
+    memory = dynamics.memory(system)
     envs = min(max(steps // max(256, 2 * memory), 64), MOST_ENVS)
     envs = group * math.ceil(envs / group)
     # Whole rounds only: a policy that takes turns is periodic, and all the runs keep in step.
@@ -52,10 +55,15 @@ def size_for(system: System, dynamics: Dynamics, steps: int, group: int = 1) -> 
 class Meter:
     """Stands in for a running simulator, and adds up the steps that count. It has no episodes to reset."""
 
-    def __init__(self, simulator: Simulator, observations: Observations, out: Array, size: Size) -> None:
+    def __init__(
+        self, simulator: Simulator, observations: Observations, out: Array, size: Size, gauge: Gauge | None = None
+    ) -> None:
         self.simulator, self.action_shape, self._size = simulator, simulator.action_shape, size
         self._observations, self._out = observations, out
         self.sums, self.taken = np.zeros_like(out), 0
+        self.gauge = gauge
+        #: For the gauge: states, each with the wait and the process that followed it.
+        self.notes: list[Array] = []
 
     @property
     def done(self) -> bool:
@@ -70,34 +78,49 @@ class Meter:
 
     def step(self, actions: Array) -> tuple[Observations, Array]:
         """The simulator's step. What a wrapper does to the arrays comes too late to change the sums."""
+        counts, gauge = self.taken >= self._size.burn_in and not self.done, self.gauge
+        # Each stride has one note, at a place that moves, so that a policy that takes turns is seen in each.
+        stride, place = divmod(self.taken - self._size.burn_in, Gauge.stride)
+        before = gauge.state(self.simulator) if gauge and counts and place == stride % Gauge.stride else None
         self._observations, self._out = self.simulator.step(actions)
-        if self.taken >= self._size.burn_in and not self.done:
+        if counts:
             self.sums += self._out
+        if before is not None:
+            self.notes.append(np.vstack([before, self._out[WAIT], self.simulator.state[CHOICE]]))
         self.taken += 1
         return self._observations.copy(), self._out
 
 
-def meters(simulator: Simulator, size: Size, seed: int, widths: Sequence[int] = ()) -> list[Meter]:
+def meters(
+    simulator: Simulator, size: Size, seed: int, widths: Sequence[int] = (), gauge: Gauge | None = None
+) -> list[Meter]:
     """Start a run: as one batch, or in parts of these widths over and over, which meet the same draws."""
     observations, out = simulator.reset(np.random.default_rng([seed, STREAM]))
     if not widths:
-        return [Meter(simulator, observations, out, size)]
+        return [Meter(simulator, observations, out, size, gauge)]
     widths = [*widths] * (size.envs // sum(widths))
     ends = np.cumsum(widths)[:-1]
     parts = zip(simulator.split(widths), np.split(observations, ends), np.split(out, ends, axis=1), strict=True)
-    return [Meter(*part, size) for part in parts]
+    return [Meter(*part, size, gauge) for part in parts]
 
 
 def totals_of(finished: Sequence[Meter], size: Size) -> Totals:
     """The sums of a run's parts."""
     sums, simulator = np.hstack([meter.sums for meter in finished]), finished[0].simulator
     mean_samples = size.length * simulator.dynamics.samples_per_step(simulator.system)
-    return Totals(sums[ERROR], sums[DURATION], sums[SAMPLES], mean_samples)
+    gauged = None
+    if gauge := finished[0].gauge:
+        notes = np.hstack([np.stack(meter.notes, axis=2) for meter in finished])
+        flat = notes.reshape(len(notes), -1)
+        gauged = gauge.expected(flat[:-2], *flat[-2:]).reshape(2, *notes.shape[1:]).mean(axis=2) * size.length
+    return Totals(sums[ERROR], sums[DURATION], sums[SAMPLES], mean_samples, gauged)
 
 
-def roll_out(simulator: Simulator, act: Callable[[Observations], Array], size: Size, seed: int) -> Totals:
+def roll_out(
+    simulator: Simulator, act: Callable[[Observations], Array], size: Size, seed: int, gauge: Gauge | None = None
+) -> Totals:
     """Run `act`, which maps a batch of observations to actions, without episodes."""
-    (meter,) = meters(simulator, size, seed)
+    (meter,) = meters(simulator, size, seed, gauge=gauge)
     observations = meter.reset(None)[0]
     while not meter.done:
         observations = meter.step(act(observations))[0]

@@ -7,7 +7,7 @@ from timely_env.model.system import System
 from timely_env.numerics.decay import Array
 from timely_env.theory.cycle_rules import CYCLE_RULES, floor_mse
 from timely_env.theory.levels import Outcome
-from timely_env.theory.rules import Rule
+from timely_env.theory.rules import Gauge, Rule
 from timely_env.theory.simulated.rollout import Totals, roll_out, size_for
 
 #: Far above the seeds that people score with, so that a rule is never scored on the draws that chose it.
@@ -18,11 +18,8 @@ class Trials:
     """Runs on one set of draws. `work` is the number of steps times the number of processes."""
 
     def __init__(self, system: System, dynamics: Dynamics, work: int, seed: int = 0) -> None:
-        self._system, self._dynamics, self._seed = system, dynamics, FIRST_SEED + seed
-        self._size = size_for(system, dynamics, work // system.processes)
+        self._system, self._dynamics, self._seed, self._steps = system, dynamics, seed, work // system.processes
         self._cycle = system.mean_busy + system.floor_wait
-        self._no_limit = 2**20 * self._cycle
-        self._simulator = Simulator(system, dynamics, self._size.envs, self._no_limit, Reward())
         self._floor = self._run(CYCLE_RULES["floor"](system, dynamics))
 
     def play(self, rule: Rule) -> Outcome:
@@ -38,11 +35,18 @@ class Trials:
         return mse + price * system.samples_per_cycle * (1 / (system.mean_busy + wait) - 1 / self._cycle)
 
     def _run(self, rule: Rule) -> Totals:
-        memory = None
+        return run_rule(self._system, self._dynamics, rule, self._steps, self._seed)
 
-        def act(observations: Observations) -> Array:
-            nonlocal memory
-            wait, process, memory = rule.decide(self._dynamics.read(self._system, observations), memory)
-            return self._dynamics.write(self._system, self._no_limit, wait, process)
 
-        return roll_out(self._simulator, act, self._size, self._seed)
+def run_rule(
+    system: System, dynamics: Dynamics, rule: Rule, steps: int, seed: int = 0, gauge: Gauge | None = None
+) -> Totals:
+    """Play a rule with no limit on its waits."""
+    size, no_limit, memory = size_for(system, dynamics, steps), 2**20 * (system.mean_busy + system.floor_wait), None
+
+    def act(observations: Observations) -> Array:
+        nonlocal memory
+        wait, process, memory = rule.decide(dynamics.read(system, observations), memory)
+        return dynamics.write(system, no_limit, wait, process)
+
+    return roll_out(Simulator(system, dynamics, size.envs, no_limit, Reward()), act, size, FIRST_SEED + seed, gauge)

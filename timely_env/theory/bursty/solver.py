@@ -1,0 +1,121 @@
+"""The baselines and the best plan on a link with memory."""
+
+from typing import Any
+
+import numpy as np
+
+from timely_env.dynamics import BURSTY, SCHEDULING, Dynamics
+from timely_env.model.system import System
+from timely_env.theory.bursty import in_order
+from timely_env.theory.bursty.belief_grid import BeliefGrid, BeliefIteration, BeliefRule
+from timely_env.theory.bursty.gauge import BeliefGauge
+from timely_env.theory.bursty.in_order import Backoff, performance
+from timely_env.theory.bursty.stand_ins import best_case, independent
+from timely_env.theory.cycle_rules import CYCLE_RULES, Maker
+from timely_env.theory.iteration.ages import DEEPEST, MOST_PROCESSES
+from timely_env.theory.levels import Outcome, depth_of, level_at, settle
+from timely_env.theory.rules import Plan, Rule
+from timely_env.theory.scheduling import solver as scheduling
+from timely_env.theory.scheduling.relaxation import Relaxation
+from timely_env.theory.simulated.rollout import ratio, standard_error
+from timely_env.theory.simulated.trials import run_rule
+from timely_env.theory.stored import Arrays, stored
+
+SOLVER = "bursty-1"
+#: Grid cells a side, by the number of processes.
+CELLS = {1: 96, 2: 40}
+#: A simulated rule counts as within the budget up to this share above it, and is charged for that.
+SLACK = 0.01
+
+BASELINES: dict[str, Maker] = {
+    "zero-wait": lambda system, _: Backoff(0.0),
+    "floor": lambda system, _: in_order.floor(system),
+    "threshold": lambda system, _: CYCLE_RULES["threshold"](independent(system), SCHEDULING),
+    "independent": lambda system, _: scheduling.best_plan(independent(system)).rule,
+    "backoff": lambda system, _: in_order.tuned_backoff(system),
+}
+
+
+def floor_mse(system: System, dynamics: Dynamics = BURSTY) -> float:
+    """The floor's exact MSE."""
+    return performance(system, in_order.floor(system)).mse
+
+
+def is_solvable(system: System) -> bool:
+    """Whether value iteration covers the system."""
+    return system.feedback and len(system.chain.stays) == 2 and system.processes <= MOST_PROCESSES
+
+
+def best_plan(system: System) -> Plan:
+    """The optimum for two states, feedback and up to two processes. Otherwise the best baseline."""
+    if not is_solvable(system):
+        return _best_baseline(system)
+    found, grid = stored(SOLVER, system, solve_tables), BeliefGrid(system, CELLS[system.processes])
+    mse, price, low, high, floor, longest = found["numbers"].tolist()
+    rule: Rule = BeliefRule(grid, found["waits"], found["saving"])
+    if mse >= floor:
+        rule, mse, low, high = in_order.floor(system), floor, min(low, floor), floor
+    return Plan(rule, mse, price, longest, bracket=(low, high), gauge=BeliefGauge(grid, found["values"]))
+
+
+def solve_tables(system: System) -> Arrays:
+    """The tables of the optimum, and its numbers."""
+    cells, floor, cycle = CELLS[system.processes], floor_mse(system), _floor_cycle(system)
+    # `settle` counts waits from a link's busy time. On the quickest, a budget binds wherever it may on this one.
+    quickest = system.replace(link=None, erasure=0, service="constant", service_rate=1 / system.chain.means.min())
+    rules: dict[float, Any] = {}
+
+    def play(depth: float) -> Outcome:
+        rules[depth], (error, duration) = iteration.solve(level_at(system, depth))
+        return Outcome(float(error / duration), float(duration * system.processes - quickest.mean_busy))
+
+    depth, longest = depth_of(system, floor), 2 * cycle
+    iteration = BeliefIteration(BeliefGrid(system, cells // 2), longest)
+    for _ in range(6):
+        depth, rough, _ = settle(quickest, play, 3e-4, depth, DEEPEST)
+        if depth not in rules or rules[depth].waits.max() < 0.95 * iteration.longest:
+            break
+        iteration.longest *= 2
+    coarse, grid = iteration, BeliefGrid(system, cells)
+    iteration = BeliefIteration(grid, coarse.longest)
+    ages, beliefs = np.repeat(grid.ages.ages, cells + 1, axis=1), np.tile(grid.beliefs, grid.shape[0])
+    iteration.values = np.array([coarse.grid.read(table, ages, beliefs) for table in coarse.values])
+    depth, low, price = settle(quickest, play, 3e-4, depth, DEEPEST)
+    play(depth)
+
+    values = iteration.values[0] - level_at(system, depth) * iteration.values[1]
+    tables = [np.asarray(table, np.float32) for table in (rules[depth].waits, rules[depth].saving, values)]
+    totals = run_rule(system, BURSTY, BeliefRule(grid, *tables[:2]), 2**21, gauge=BeliefGauge(grid, tables[2]))
+    played, shares = totals.penalised(price)
+    played, error = played - price * (system.max_rate or 0.0), 3 * standard_error(shares)
+    # A grid errs low by the square of its spacing, so extrapolate, to no more than the policy is seen to reach.
+    low, high = min(low, played + error), played + error
+    mse = float(np.clip(low + (low - rough) / 3, max(low, played - 10 * error), max(played, low)))
+    numbers = [mse, price, low, high, floor, max(float(tables[0].max()), 1.6 * cycle)]
+    return dict(zip(("waits", "saving", "values"), tables, strict=True), numbers=np.array(numbers))
+
+
+def _floor_cycle(system: System) -> float:
+    return in_order.cycle_time(system, in_order.floor(system))
+
+
+def _best_baseline(system: System) -> Plan:
+    """The back-off, whose MSE is exact, unless `independent` keeps the budget and is clearly better in a simulation."""
+    rule: Rule = in_order.tuned_backoff(system)
+    (mse, rate), price, budget = (
+        vars(performance(system, in_order.tuned_backoff(system))).values(),
+        0.0,
+        system.max_rate,
+    )
+    if budget and rate > budget * (1 - 1e-4):
+        tighter = system.replace(max_rate=0.95 * budget)
+        price = max(performance(tighter, in_order.tuned_backoff(tighter)).mse - mse, 0.0) / (0.05 * budget)
+    other, steps = BASELINES["independent"](system, BURSTY), 2**22 // system.processes
+    heat = run_rule(system, BURSTY, other, steps // 2)
+    (value, shares), credit = heat.penalised(price), price * (budget or 0.0)
+    keeps = not budget or ratio(heat.samples, heat.duration)[0] < budget * (1 + SLACK)
+    if keeps and value - credit + 2 * standard_error(shares) < mse:
+        rule, mse = other, run_rule(system, BURSTY, other, 2 * steps, seed=1).penalised(price)[0] - credit
+    bound = min(Relaxation(best_case(system)).lower_bound(), mse)
+    longest = max(1.6 * _floor_cycle(system), in_order.longest_wait(in_order.tuned_backoff(system)))
+    return Plan(rule, mse, price, longest, exact=False, bracket=(bound, mse))
