@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: benchmark test test-ecosystem lint leaderboard pictures
+.PHONY: benchmark test test-ecosystem lint leaderboard pictures advice-study
 
 benchmark: $(VENV)/.installed
 	$(BIN)/timely benchmark $(ARGS)
@@ -23,10 +23,15 @@ lint: $(VENV)/.installed-dev
 	cd build/typed && $(abspath $(BIN))/lint-imports --config ../../pyproject.toml --no-cache --no-logo
 	MYPYPATH=build/typed $(BIN)/mypy build/typed/timely_env tools examples
 
-# The standard protocol, and from it the shipped policies and the docs' leaderboard.
+# The protocols to cite, and from them the shipped policies and the docs' leaderboard.
 leaderboard: $(VENV)/.installed
 	$(BIN)/timely benchmark --protocol standard --out results/standard $(ARGS)
 	$(BIN)/python tools/publish_leaderboard.py results/standard
+	$(BIN)/timely benchmark --protocol memory-v1 --out results/memory-v1 $(ARGS)
+	$(BIN)/python tools/publish_leaderboard.py results/memory-v1
+
+advice-study: $(VENV)/.installed
+	$(BIN)/python tools/advice_study.py $(ARGS)
 
 pictures: $(VENV)/.installed
 	$(BIN)/python tools/draw_pictures.py

@@ -41,52 +41,73 @@ class Hindsight(BaseCallback):
         features = (state[:, :, None] * (luck - luck.mean(axis=0))[:, None]).reshape(len(luck), -1)
         if len(features) < LEAST_STEPS_PER_FEATURE * features.shape[1]:
             return
-        _take_out(model, torch.from_numpy(features), self.locals)
+        # Each advantage is its own step's error plus a share of the next advantage.
+        errors = buffer.advantages.copy()
+        errors[:-1] -= model.gamma * model.gae_lambda * (1 - buffer.episode_starts[1:]) * buffer.advantages[1:]
+        buffer.rewards -= _explained(torch.from_numpy(features), errors)
+        buffer.compute_returns_and_advantage(self.locals["values"], self.locals["dones"])
 
 
-class LinkLuck(BaseCallback):
-    """`Hindsight` on a link with memory, where the luck is the next sample's service time and loss.
+class InTime(BaseCallback):
+    """Advantages on a link with memory, in a run without episodes.
 
-    Those depend on the hidden state, so only their surprise is luck: what a fit to the observation and the action does
-    not predict. `column` is the service time's in the observation, and the loss follows it.
+    They are discounted by the time that passes, with `gamma` for a mean step. By the step, a bad spell would seem to
+    end sooner the more samples are spent in it.
+
+    Their first `lead` steps count in full, with no word from the critic. It would read the last wait as a sign of the
+    hidden state, and so reward a wait for looking like one that is taken in a good spell.
+
+    With `hindsight`, the surprise in the next sample's service time and loss is taken out: what a fit to the
+    observation and the action does not predict. `column` is that of the last wait in the front's output.
     """
 
-    def __init__(self, column: int) -> None:
+    def __init__(self, column: int, lead: int, hindsight: bool) -> None:
         super().__init__()
-        self._column = column
+        self._column, self._lead, self._hindsight = column, lead, hindsight
         self._shown: list[Any] = []
 
     def _on_step(self) -> bool:
         normal: Any = self.training_env
-        self._shown.append(normal.get_original_obs()[:, self._column : self._column + 2])
+        self._shown.append(normal.get_original_obs()[:, self._column : self._column + 3])
         return True
 
     def _on_rollout_end(self) -> None:
         model: Any = self.model
-        buffer, (service, lost), self._shown = model.rollout_buffer, torch.tensor(np.vstack(self._shown)).T, []
+        buffer, shown, self._shown = model.rollout_buffer, np.array(self._shown, dtype=np.float64), []
+        durations = np.expm1(shown[..., :2]).sum(axis=-1)
+        fading = np.maximum(-np.log(model.gamma) * durations / durations.mean(), 1e-9)
+        kept, later = np.exp(-fading), np.vstack([buffer.values[1:], self.locals["values"].numpy().T])
+        errors = buffer.rewards * (1 - kept) / fading + kept * later - buffer.values
+        if self._hindsight:
+            errors -= self._luck(buffer, torch.from_numpy(shown).flatten(0, 1), errors)
+        advantages = errors.copy()
+        for step in reversed(range(len(errors) - 1)):
+            advantages[step] += model.gae_lambda * kept[step] * advantages[step + 1]
+        buffer.returns = (advantages + buffer.values).astype(np.float32)
+        for _ in range(self._lead):
+            advantages[:-1] = errors[:-1] + kept[:-1] * advantages[1:]
+        advantages[len(errors) - self._lead :] = 0.0  # the rollout ends too soon after these
+        buffer.advantages = advantages.astype(np.float32)
+
+    def _luck(self, buffer: Any, shown: torch.Tensor, errors: Any) -> Any:
         seen, actions = (torch.tensor(part).flatten(0, 1) for part in (buffer.observations, buffer.actions))
         wait, choice = actions[:, :1].clamp(-1, 1), 1.0 * (actions[:, 1:].argmax(dim=1, keepdim=True) == 0)
-        state = torch.hstack([torch.ones_like(wait), seen[:, max(self._column - 1 - MOST_ENTRIES, 0) :]])
+        state = torch.hstack([torch.ones_like(wait), seen[:, max(self._column - MOST_ENTRIES, 0) :]])
         state = torch.hstack([state, state * wait, *([state * choice] if actions.shape[1] > 2 else [])]).double()
-        luck = torch.stack([lost, service, service.expm1(), lost * service], dim=1).double()
+        _, service, lost = shown.T
+        luck = torch.stack([lost, service, lost * service], dim=1)
         if len(state) < LEAST_STEPS_PER_FEATURE * state.shape[1] * luck.shape[1]:
-            return
-        surprise = luck - _fitted(state, luck)
-        _take_out(model, (state[:, :, None] * surprise[:, None]).flatten(1), self.locals)
+            return 0.0
+        return _explained((state[:, :, None] * (luck - _fitted(state, luck))[:, None]).flatten(1), errors)
 
 
 def _fitted(inputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
     return inputs @ torch.linalg.lstsq(inputs.T @ inputs, inputs.T @ targets, driver="gelsd").solution
 
 
-def _take_out(model: Any, luck: torch.Tensor, rollout: dict[str, Any]) -> None:
-    """Take from the rewards what the features of `luck` explain of the temporal-difference errors."""
-    buffer = model.rollout_buffer
-    # Each advantage is its own step's error plus a share of the next advantage.
-    errors = buffer.advantages.copy()
-    errors[:-1] -= model.gamma * model.gae_lambda * (1 - buffer.episode_starts[1:]) * buffer.advantages[1:]
-    buffer.rewards -= _fitted(luck, torch.from_numpy(errors.reshape(-1, 1)).double()).numpy().reshape(errors.shape)
-    buffer.compute_returns_and_advantage(rollout["values"], rollout["dones"])
+def _explained(luck: torch.Tensor, errors: Any) -> Any:
+    """What the features of `luck` explain of a rollout's temporal-difference errors."""
+    return _fitted(luck, torch.from_numpy(errors.reshape(-1, 1)).double()).numpy().reshape(errors.shape)
 
 
 class Horizon(BaseCallback):

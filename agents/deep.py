@@ -15,7 +15,7 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from timely_env.agents.advantages import Hindsight, Horizon, LinkLuck
+from timely_env.agents.advantages import Hindsight, Horizon, InTime
 from timely_env.agents.front_training import Behind, learn_front
 from timely_env.agents.fronts import Fronted
 from timely_env.agents.in_bounds import InBoundsPolicy
@@ -56,11 +56,15 @@ def learn(task: str, problem: Problem, settings: dict[str, Any], seed: int, repo
         env = VecNormalize(env, gamma=settings["gamma"], clip_reward=np.inf)  # a clip would bias heavy tails
     with _alone_on_one_core():
         model = _build(settings, env, length, seed)
+        if "first_action" in settings:
+            model.policy.action_net.bias.data[0] = settings["first_action"]
         model.set_logger(Logger(None, []))  # SB3's own would leave an empty folder behind
         rounds = _Rounds(steps, settings, lambda taken, actor: report(prelude + taken, lambda: fronted(actor())))
         callbacks: list[BaseCallback] = [rounds]
-        if settings.get("hindsight"):
-            callbacks.append(LinkLuck(front.times - 1) if front else Hindsight(problem))
+        if front:
+            callbacks.append(InTime(front.times - 2, min(settings["lead"], length), settings["hindsight"]))
+        elif settings.get("hindsight"):
+            callbacks.append(Hindsight(problem))
         if "horizon" in settings:
             callbacks.append(Horizon(settings["horizon"]))
         model.learn(steps, callback=callbacks)

@@ -49,15 +49,24 @@ class BatchPlayer(Player):
         self._space: Space = problem.action_space() if space is None else space
         check_spaces(policy, problem.observation_space(), self._space, exact=normalize is None)
 
-    def drive(self, simulators: Sequence[Any], seed: int) -> None:
-        (simulator,), act, problem = simulators, actor(self._policy, self._space), self.problem
-        observations = simulator.reset(None)[0]
-        starts, later = np.ones(len(observations), bool), np.zeros(len(observations), bool)
-        while not simulator.done:
+    def start(self) -> Convert:
+        """The policy at the start of a run, from a batch of the task's observations to a batch of its actions."""
+        act, problem, started = actor(self._policy, self._space), self.problem, False
+
+        def play(observations: Any) -> Any:
+            nonlocal started
+            starts, started = np.full(len(observations), not started), True
             actions = act(self._normalize(observations) if self._normalize else observations, starts)
             actions = self._convert(actions) if self._convert else actions
-            observations = simulator.step(problem.dynamics.as_batch(problem.system, actions, len(starts)))[0]
-            starts = later
+            return problem.dynamics.as_batch(problem.system, actions, len(starts))
+
+        return play
+
+    def drive(self, simulators: Sequence[Any], seed: int) -> None:
+        (simulator,), play = simulators, self.start()
+        observations = simulator.reset(None)[0]
+        while not simulator.done:
+            observations = simulator.step(play(observations))[0]
 
 
 class StackPlayer(Player):

@@ -11,15 +11,16 @@ SIGNALS = {"pressure": (101.3, 0.02, 0.004), "flow": (12.0, 0.1, 0.01)}
 
 
 def ping_output(rng: np.random.Generator) -> str:
-    """A congested link: lognormal round trips of about 0.3 s that come in bursts, and 8% of packets lost."""
-    lines, congestion, received = ["PING gateway (192.0.2.1) 56(84) bytes of data."], 0.0, 0
+    """A probe a second. The link is calm for a minute and congested for 20 s on average, with heavy tails in both."""
+    lines, congested, received = ["PING gateway (192.0.2.1) 56(84) bytes of data."], False, 0
     for number in range(1, PACKETS + 1):
-        congestion = 0.4 * congestion + np.sqrt(1 - 0.4**2) * rng.standard_normal()
-        if rng.random() > 0.08:
+        congested ^= rng.random() < (1 / 20 if congested else 1 / 60)
+        if rng.random() > (0.15 if congested else 0.02):
             received += 1
-            delay = 130 * np.exp(1.3 * congestion)
+            delay = (150 if congested else 50) * np.exp(1.4 * rng.standard_normal())
             lines.append(f"64 bytes from 192.0.2.1: icmp_seq={number} ttl=57 time={delay:.1f} ms")
     lines += ["", "--- gateway ping statistics ---", f"{PACKETS} packets transmitted, {received} received"]
+    lines[-1] += f", {1 - received / PACKETS:.0%} packet loss, time {1000 * (PACKETS - 1)}ms"
     return "\n".join(lines) + "\n"
 
 

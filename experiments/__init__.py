@@ -1,16 +1,22 @@
 """The command line, benchmark runs, figures and the report."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from timely_env.experiments.fitting.job import Fit, fit
     from timely_env.experiments.simulation.signals import Simulation, simulate
 
-__all__ = ["Simulation", "simulate"]
+__all__ = ["Fit", "Simulation", "fit", "simulate"]
+_HOMES = {
+    "Fit": "fitting.job",
+    "fit": "fitting.job",
+    "Simulation": "simulation.signals",
+    "simulate": "simulation.signals",
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name in __all__:  # on demand, so that the command line starts quickly
-        from timely_env.experiments.simulation import signals as simulation
-
-        return getattr(simulation, name)
+    if name in _HOMES:  # on demand, so that the command line starts quickly
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,6 +1,6 @@
-"""From a finished standard benchmark to the shipped policies, the docs' leaderboard and the README's table.
+"""From a finished benchmark to the shipped policies, the docs' leaderboard and the README's table.
 
-Usage: python tools/publish_leaderboard.py results/standard
+Usage: python tools/publish_leaderboard.py results/standard    (or results/memory-v1)
 """
 
 import re
@@ -9,15 +9,22 @@ from pathlib import Path
 
 from timely_env.experiments.benchmark import summary
 from timely_env.experiments.benchmark.report import plots
-from timely_env.experiments.benchmark.report.tables import Table, score_grid, task_table, tier_table, with_interval
+from timely_env.experiments.benchmark.report.tables import (
+    Table,
+    memory_tables,
+    score_grid,
+    task_table,
+    tier_table,
+    with_interval,
+)
 from timely_env.experiments.benchmark.store import Store
 from timely_env.experiments.output.plotting import new_figure, to_png
 from timely_env.tasks import short_name
 
 ROOT = Path(__file__).parents[1]
 ByTask = dict[str, list[summary.Entry]]
-#: Always the first seed, never the best, so that a shipped policy's score is not picked for its luck.
-SHIPPED = "ppo_seed0"
+#: `ppo` elsewhere. Always the first seed, never the best, so that a shipped policy's score is not picked for its luck.
+SHIPPED = {"Fading-v0": "ppo-memory"}
 
 
 def markdown(table: Table) -> str:
@@ -26,11 +33,11 @@ def markdown(table: Table) -> str:
     return "\n".join("| " + " | ".join(row) + " |" for row in (table.headers, rule, *table.rows))
 
 
-def fill(page: str, text: str) -> None:
-    """Replace what stands between a page's two markers."""
+def fill(page: str, text: str, mark: str = "generated") -> None:
+    """Replace what stands between two of a page's markers."""
     path = ROOT / page
-    before, _, after = re.split(r"<!-- /?generated -->", path.read_text(encoding="utf-8"))
-    path.write_text(f"{before}<!-- generated -->\n{text}\n<!-- /generated -->{after}", encoding="utf-8")
+    before, _, after = re.split(f"<!-- /?{mark} -->", path.read_text(encoding="utf-8"))
+    path.write_text(f"{before}<!-- {mark} -->\n{text}\n<!-- /{mark} -->{after}", encoding="utf-8")
 
 
 def leaderboard(by_task: ByTask, agents: list[str], versions: dict[str, str]) -> str:
@@ -85,13 +92,18 @@ def draw(by_task: ByTask) -> None:
 def main(folder: Path) -> None:
     """Publish the benchmark in `folder`."""
     store = Store(folder)
-    if store.manifest()["name"] != "standard" or store.unfinished():
-        raise SystemExit(f"{folder} is not a finished run of the standard protocol. Run `make leaderboard`.")
+    if store.manifest()["name"] not in ("standard", "memory-v1") or store.unfinished():
+        raise SystemExit(f"{folder} is not a finished run of a protocol to publish. Run `make leaderboard`.")
     records = store.records()
     by_task = summary.entries(records)
     for name in map(short_name, by_task):
-        policy = (folder / "policies" / f"{name}_{SHIPPED}.npz").read_bytes()
+        policy = (folder / "policies" / f"{name}_{SHIPPED.get(name, 'ppo')}_seed0.npz").read_bytes()
         (ROOT / "agents" / "pretrained" / f"{name}.npz").write_bytes(policy)
+    if store.manifest()["name"] == "memory-v1":
+        names = (["ppo", "ppo-memory"], ["backoff", "independent", "threshold"])
+        tables = [*(score_grid(by_task, list(by_task), some) for some in names), *memory_tables(by_task)]
+        fill("docs/leaderboard.md", "\n\n".join(map(markdown, tables)), "memory")
+        return
     fill("docs/leaderboard.md", leaderboard(by_task, list(store.manifest()["steps"]), records[0]["versions"]))
     fill("README.md", markdown(headline(by_task)))
     draw(by_task)

@@ -6,8 +6,7 @@ import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from timely_env import System, checks, save_system
-from timely_env.dynamics import TIMELINE
+from timely_env.dynamics import BURSTY, TIMELINE
 from timely_env.experiments.cli import options as shared
 from timely_env.experiments.cli.options import Options, add_command, count, print_json
 from timely_env.experiments.output.terminal import print_table
@@ -15,17 +14,18 @@ from timely_env.model.service_field import PARAMETERS
 from timely_env.tasks import task_like
 
 if TYPE_CHECKING:
-    from timely_env.experiments.fitting.ou import ProcessFit
-    from timely_env.experiments.logs.reading import Reading
+    from timely_env.experiments.fitting.job import Fit
 
 _UNITS = ("ns", "us", "ms", "s", "min", "h", "d")
-_LAYOUT = ("encoding", "delimiter", "decimal", "skip_rows")
 
 
 def add_commands(commands: Any) -> None:
     """Add this module's command."""
     parser = add_command(commands, "fit", fit)
     shared.add_output(parser, "FILE", "the system file to write (default: system.toml)", Path("system.toml"))
+    parser.add_argument(
+        "--plot", type=Path, metavar="FILE", nargs="?", const=Path("fit.png"), help="draw the fit (default: fit.png)"
+    )
 
     group = parser.add_argument_group("the link")
     add = group.add_argument
@@ -34,6 +34,9 @@ def add_commands(commands: Any) -> None:
     add("--unit", choices=_UNITS, help="the unit of the delays")
     add("--missing", choices=("lost", "skip"), help="what a row with no delay is")
     add("--lost-when", metavar="COLUMN=VALUE", help="what marks a row as a lost packet, such as status=timeout")
+    add("--sent-column", metavar="NAME", help="the column of send times, or none to fit no link states")
+    add("--sent-unit", choices=_UNITS, help="the unit of send times that are plain numbers")
+    add("--interval", type=float, metavar="SECONDS", help="the time between probes, in place of send times")
     laws = [law for law in PARAMETERS if law != "discrete"]
     add(
         "--law",
@@ -75,89 +78,40 @@ def fit(options: Options) -> None:
 
     It prints each choice that it makes, with the option that overrides it, and writes a system file.
     """
-    from timely_env.experiments.fitting.advice import advise
-    from timely_env.experiments.fitting.link import fit_service, law_warnings, link_warnings
-    from timely_env.experiments.logs.delays import read_delays
+    from timely_env.experiments.fitting import job
 
-    fields = shared.given_fields(options)
-    if [name in fields for name in ("theta", "sigma2")] != [options.signals is None] * 2:
-        raise ValueError("the processes come from --signals FILE, or from --theta with --sigma2. Give one of the two.")
-    if options.out.resolve() in [path.resolve() for path in (options.delays, options.signals) if path]:
-        raise ValueError(f"--out {options.out} is one of the logs. Choose another name.")
-    shared.guard(options, [options.out])
-
-    link = _reading(options, options.delays, "")
-    log = read_delays(link, options.column, options.unit, options.missing, options.lost_when)
-    delivered, unit = log.delivered, " s" * log.in_seconds
-    lost = log.delays.size - delivered.size
-    erasure = fields.setdefault("erasure", lost / log.delays.size)
-    link.notes.append(
-        f"{delivered.size:,} delays, of mean {delivered.mean():.5g}{unit} and at most {delivered.max():.5g}{unit}"
-    )
-    link.notes.append(f"{lost:,} of {log.delays.size:,} packets lost; erasure {erasure:.4g} (--erasure)")
-    link.warnings += link_warnings(delivered)
-    readings, processes = [link], {}
-    if options.signals:
-        readings.append(_reading(options, options.signals, "signals_"))
-        processes = _fit_signals(readings[-1], options)
-        fields |= {name: [getattr(found, name) for found in processes.values()] for name in ("theta", "sigma2")}
-        if not log.in_seconds:
-            link.warnings.append(
-                "the delays name no unit, and are taken as seconds to match the signals. If not, pass --unit."
-            )
-
-    system = System(**fields | fit_service(delivered, options.law))
-    shape = "".join(f", {key} {value:.4g}" for key, value in system.service.items() if isinstance(value, float))
-    link.notes.append(f"service law {system.service['law']}{shape} (--law)")
-    link.warnings += law_warnings(system, delivered) if options.law != "sample" else []
-    advice = advise(system, log.delays, lost > 0 and options.erasure is None, unit)
-    comments = [
-        f"Fitted by `timely fit`. Times are in {'seconds' if unit or processes else 'the unit of the delay log'}."
-    ]
-    comments += [f"Process {place}: {name}" for place, name in enumerate(processes, 1)]
-    save_system(system, options.out, comments=comments, overwrite=options.force)
+    given = {name: value for name, value in vars(options).items() if value is not None and name not in ("run", "json")}
+    found = job.fit(**given | shared.given_fields(options))
     if options.json:
         print_json(
             {
-                "system": system.to_dict(),
-                "processes": [{"name": name, **dataclasses.asdict(found)} for name, found in processes.items()],
-                "advice": dataclasses.asdict(advice),
-                "choices": {str(reading.path): reading.notes for reading in readings},
-                "warnings": [warning for reading in readings for warning in reading.warnings],
+                "system": found.system.to_dict(),
+                "processes": [{"name": name, **dataclasses.asdict(one)} for name, one in found.processes.items()],
+                "advice": dataclasses.asdict(found.advice),
+                "choices": found.choices,
+                "warnings": found.warnings,
             }
         )
         return
-    _print_fit(readings, processes)
-    task = task_like(system, TIMELINE)
+    _print_fit(found)
+    task = task_like(found.system, BURSTY if found.system.link else TIMELINE)
     print(f"Wrote {options.out}. To train on it: timely train {task} --system {shlex.quote(str(options.out))}\n")
-    print("Advice\n" + "\n".join(map(_wrapped, advice.text)))
+    print("Advice\n" + "\n".join(map(_wrapped, found.advice.text)))
 
 
-def _reading(options: Options, path: Path, prefix: str) -> "Reading":
-    from timely_env.experiments.logs.reading import Reading
-
-    layout = {name: getattr(options, prefix + name) for name in _LAYOUT}
-    if layout["skip_rows"] is not None:
-        checks.whole("skip-rows", layout["skip_rows"], 0)
-    return Reading(path, **layout, prefix="--" + prefix.replace("_", "-"))
-
-
-def _fit_signals(reading: "Reading", options: Options) -> dict[str, "ProcessFit"]:
-    from timely_env.experiments.fitting.ou import fit_process, process_warnings
-    from timely_env.experiments.logs.signals import SignalOptions, read_signals
-
-    step = None if options.step is None else checks.positive("step", options.step)
-    choices = SignalOptions(
-        options.signal, options.id_column, options.time_column, options.time_unit, options.date_order, step
-    )
-    fits = {signal.name: fit_process(signal.times, signal.values) for signal in read_signals(reading, choices)}
-    reading.warnings += process_warnings(fits)
-    return fits
-
-
-def _print_fit(readings: list["Reading"], processes: dict[str, "ProcessFit"]) -> None:
-    for reading in readings:
-        print("\n".join([str(reading.path), *map(_wrapped, reading.notes), ""]))
+def _print_fit(found: "Fit") -> None:
+    processes = found.processes
+    for path, notes in found.choices.items():
+        print("\n".join([path, *map(_wrapped, notes), ""]))
+    if found.system.link:
+        chain = found.system.chain
+        states = enumerate(zip(chain.shares, chain.stays, chain.means, chain.erasures, strict=True))
+        cells = [
+            [str(n), f"{share:.1%}", f"{stay:.4g}", f"{mean:.4g}", f"{lost:.1%}"]
+            for n, (share, stay, mean, lost) in states
+        ]
+        print_table(["link state", "of the time", "stay (s)", "mean delay (s)", "lost"], cells)
+        print()
     if processes:
         rows = [
             [
@@ -171,7 +125,7 @@ def _print_fit(readings: list["Reading"], processes: dict[str, "ProcessFit"]) ->
         ]
         print_table(["process", "theta per second [95%]", "sigma2 per second [95%]"], rows)
         print()
-    for warning in (warning for reading in readings for warning in reading.warnings):
+    for warning in found.warnings:
         print(textwrap.fill(f"Warning: {warning}", 100) + "\n")
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from timely_env.experiments.logs.numbers import SECONDS, looks_numeric, read_numbers, unit_in, words
 from timely_env.experiments.logs.ping import is_ping, read_ping
 from timely_env.experiments.logs.reading import Reading, listed
+from timely_env.experiments.logs.sends import SendOptions, send_times
 from timely_env.experiments.logs.table import pick_column, read_table
 from timely_env.numerics.decay import Array
 
@@ -18,10 +19,11 @@ _OUTCOMES = re.compile(r"success|status|state|result|ok|lost|loss|dropped|receiv
 
 
 class DelayLog(NamedTuple):
-    """Each packet's delay in the log's order, NaN where it was lost, and whether the unit is the second."""
+    """Each packet's delay in the order sent, NaN where it was lost; whether in seconds; and when it was sent."""
 
     delays: Array
     in_seconds: bool
+    times: Array | None = None
 
     @property
     def delivered(self) -> Array:
@@ -35,6 +37,7 @@ def read_delays(
     unit: str | None = None,
     missing: str | None = None,
     lost_when: str | None = None,
+    sends: SendOptions = SendOptions(),  # noqa: B008
 ) -> DelayLog:
     """Read the log. `missing` says what a row with no delay is: `lost`, or one to `skip`.
 
@@ -44,9 +47,13 @@ def read_delays(
     if column is None and lost_when is None and is_ping(text):
         if unit not in (None, "ms"):
             raise reading.error("ping names its own unit. Leave --unit out.")
-        log = DelayLog(read_ping(reading, text), True)
+        delays, times = read_ping(reading, text, sends.interval)
+        log = DelayLog(delays, True, None if (sends.column or "").lower() == "none" else times)
     else:
-        log = _from_table(reading, read_table(reading, text), column, unit, missing, lost_when)
+        log = _from_table(reading, read_table(reading, text), column, unit, missing, lost_when, sends)
+    if log.times is not None and (np.diff(log.times) < 0).any():
+        order = np.argsort(log.times, kind="stable")
+        log = DelayLog(log.delays[order], log.in_seconds, log.times[order])
     if log.delivered.size < LEAST_ROWS:
         raise reading.error(f"too few rows: it has {log.delivered.size} delays. Log at least {LEAST_ROWS}.")
     if not log.delivered.any():
@@ -61,6 +68,7 @@ def _from_table(
     unit: str | None,
     missing: str | None,
     lost_when: str | None,
+    sends: SendOptions,
 ) -> DelayLog:
     column = _delay_column(reading, table) if wanted is None else pick_column(reading, table, wanted, "--column")
     reading.notes.append(f"column {column!r} (--column)")
@@ -96,9 +104,11 @@ def _from_table(
             "lost packets, or --missing skip.",
             table.index[absent][0],
         )
+    times = send_times(reading, table.drop(columns=column), values, sends)
     if missing == "skip":
         reading.skipped(table.index[absent], "rows with no delay (--missing)")
-    return DelayLog(values[~absent] if missing == "skip" else values, in_seconds)
+        values, times = values[~absent], None if times is None else times[~absent]
+    return DelayLog(values, in_seconds, times)
 
 
 def _marked_lost(reading: Reading, others: pd.DataFrame, lost_when: str | None, settled: bool) -> "np.ndarray":

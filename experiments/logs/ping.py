@@ -12,6 +12,8 @@ _SEQUENCE = re.compile(r"(?i)\b(?:icmp_[sr]eq|seq)[= ](\d+)")
 _FAILURE = re.compile(r"(?i)timed out|unreachable|general failure|transmit failed|expired in transit")
 _START = re.compile(r"(?i)\s*ping(?:ing|6)?[ (](?!stat)")
 _SENT = re.compile(r"(?i)(\d+) packets transmitted|\w ?= ?(\d+), [^=,]+= ?\d+, [^=,]+= ?\d+ *(?:\(|$)")
+_STAMP = re.compile(r"\s*\[(\d+[.,]\d+)\]")
+_TOOK = re.compile(r"loss, time (\d+) ?ms")
 _WRAP = 2**16
 
 
@@ -24,8 +26,8 @@ def is_ping(text: str) -> bool:
     )
 
 
-def read_ping(reading: Reading, text: str) -> Array:
-    """Each packet's round trip in seconds, in the order sent, and NaN where it was lost."""
+def read_ping(reading: Reading, text: str, interval: float | None) -> tuple[Array, Array | None]:
+    """Each packet's round trip in seconds, in the order sent, and NaN where it was lost. And when it was sent."""
     runs, duplicates, rounded = [_Run()], [], 0
     unread: list[int] = []  # lines since the last reply that mean nothing to us
     between: list[int] = []
@@ -49,22 +51,33 @@ def read_ping(reading: Reading, text: str) -> Array:
             unread = []
             if not runs[-1].add(sequence, delay / 2 if reply[1] == "<" else delay):
                 duplicates.append(number)
+            elif stamp := _STAMP.match(line):
+                runs[-1].stamp(float(stamp[1].replace(",", ".")) - delay)
         elif sequence or _FAILURE.search(line):
             runs[-1].add(sequence, np.nan)
         elif sent := _SENT.search(line):
             runs[-1].sent = int(sent[1] or sent[2])
+            runs[-1].took = int(took[1]) / 1000 if (took := _TOOK.search(line)) else 0.0
             runs.append(_Run())
         elif line.strip():
             unread.append(number)
     if between:
         reading.notes.append(f"{len(between):,} other lines between replies, from line {between[0]}, are taken as lost")
-    delays = np.concatenate([run.delays(reading) for run in runs])
+    parts = [(run, run.delays(reading)) for run in runs if run.started or run.sent]
+    delays = np.concatenate([np.empty(0), *(part for _, part in parts)])
     reading.notes.append("ping output: round-trip times are used as they stand, in seconds")
     reading.skipped(ignored, "other lines between replies")
     reading.skipped(duplicates, "duplicate replies")
     if rounded:
         reading.notes.append(f"{rounded:,} times given as below 1 ms are taken as 0.5 ms")
-    return delays
+    if interval:
+        reading.notes.append(f"probes are {interval:g} s apart, as counted by their numbers (--interval)")
+        return delays, interval * np.arange(delays.size)
+    times = [run.times(reading, part) for run, part in parts if part.size > 1]
+    if not times or sum(0 if one is None else one.size for one in times) != delays.size:
+        return delays, None
+    gaps = np.concatenate([np.diff(one, append=2 * one[-1] - one[-2]) for one in times if one is not None])
+    return delays, np.cumsum(gaps) - gaps  # one run follows another
 
 
 class _Run:
@@ -72,7 +85,9 @@ class _Run:
 
     def __init__(self) -> None:
         self.sent, self._last = 0, 0
+        self.took = 0.0
         self._delays: dict[int, float] = {}
+        self._stamps: dict[int, float] = {}
 
     @property
     def started(self) -> bool:
@@ -91,6 +106,28 @@ class _Run:
             return False
         self._delays[self._last] = delay
         return True
+
+    def stamp(self, time: float) -> None:
+        """Note when the last packet was sent."""
+        self._stamps[self._last] = time
+
+    def times(self, reading: Reading, delays: Array) -> Array | None:
+        """When each of this run's `delays` was sent: by `ping -D`'s stamps, or by the time in the summary."""
+        if len(self._stamps) > 1:
+            numbers, stamps = np.array(sorted(self._stamps.items())).T
+            places = np.linspace(min(self._delays), max(self._delays), delays.size)
+            slope = (stamps[-1] - stamps[0]) / (numbers[-1] - numbers[0])
+            reading.notes.append("send times are the lines' stamps less the delay (--interval)")
+            return np.interp(places, numbers, stamps - slope * numbers) + slope * places
+        if not self.took or np.isnan(delays).all():
+            return None
+        interval, mean = self.took / (delays.size - 1), float(np.nanmean(delays))
+        if 0.9 * mean < interval < 1.3 * mean and abs(interval - 1) > 0.02:  # ping -A
+            reading.notes.append("by the summary's time, each probe was sent as the last came back (--interval)")
+            gaps = np.nan_to_num(delays, nan=mean) * interval / mean
+            return np.cumsum(gaps) - gaps
+        reading.notes.append(f"by the summary's time, probes are {interval:.4g} s apart (--interval)")
+        return interval * np.arange(delays.size)
 
     def delays(self, reading: Reading) -> Array:
         first = min(self._delays, default=0)

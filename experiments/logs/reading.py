@@ -44,11 +44,15 @@ class Reading:
     skip_rows: int | None = None
     #: What this file's options start with on the command line.
     prefix: str = "--"
+    #: The text of a log that is no file.
+    content: str | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     def text(self) -> str:
         """The file's text."""
+        if self.content is not None:
+            return self.content
         text, encoding = decode(self.path, read_small(self.path, MAX_BYTES), self.encoding)
         self.notes.append(f"encoding {encoding} ({self.prefix}encoding)")
         return text

@@ -31,7 +31,9 @@ def kind_of(cells: "pd.Series[str]") -> str | None:
     )
 
 
-def read_times(reading: Reading, table: pd.DataFrame, column: str, unit: str | None, order: str | None) -> Array:
+def read_times(
+    reading: Reading, table: pd.DataFrame, column: str, unit: str | None, order: str | None, option: str = "--time-unit"
+) -> Array:
     """Seconds from some origin. `unit` is that of plain numbers, and `order` is `dmy`, `mdy` or `ymd`."""
     cells = table[column]
     if (absent := is_missing(cells)).any():
@@ -40,7 +42,7 @@ def read_times(reading: Reading, table: pd.DataFrame, column: str, unit: str | N
         )
     kind = kind_of(cells)
     if kind is None:
-        return _from_numbers(reading, table, column, unit)
+        return _from_numbers(reading, table, column, unit, option)
     if re.search(r":\d\d,\d", cells.iloc[0]):
         cells = cells.str.replace(r"(?<=:\d\d),", ".", regex=True)
     if kind != "clock":
@@ -52,7 +54,7 @@ def read_times(reading: Reading, table: pd.DataFrame, column: str, unit: str | N
     return seconds + DAY * midnights
 
 
-def _from_numbers(reading: Reading, table: pd.DataFrame, column: str, unit: str | None) -> Array:
+def _from_numbers(reading: Reading, table: pd.DataFrame, column: str, unit: str | None, option: str) -> Array:
     values, own_units = read_numbers(reading, table, column)
     if own_units is not None and not np.isnan(own_units).any():
         return values * own_units
@@ -62,14 +64,14 @@ def _from_numbers(reading: Reading, table: pd.DataFrame, column: str, unit: str 
         unit = "d"
     if unit is None:
         if serial and np.median(np.diff(np.unique(values))) < 0.05:
-            raise reading.error(f"{column!r} may hold spreadsheet dates. Pass --time-unit d if so, or --time-unit s.")
+            raise reading.error(f"{column!r} may hold spreadsheet dates. Pass {option} d if so, or {option} s.")
         if table[column].head(1000).str.fullmatch(_DIGITS).all():
-            reading.notes.append("times are dates in digits, the year first (--time-unit)")
+            reading.notes.append(f"times are dates in digits, the year first ({option})")
             return _from_dates(reading, table[column].str.ljust(14, "0"), None)
         unit = (
             "ns" if size > 1e17 else "us" if size > 1e14 else "ms" if size > 1e11 else "s"
         )  # by the size of Unix times
-    reading.notes.append(f"times are in {unit} (--time-unit)")
+    reading.notes.append(f"times are in {unit} ({option})")
     return (values - values[0]) * SECONDS[unit]
 
 

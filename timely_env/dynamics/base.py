@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from timely_env.dynamics import ageing
 from timely_env.dynamics.batches import as_actions
 from timely_env.dynamics.draws import Block, count_erasures
-from timely_env.dynamics.events import Spell, Turn
+from timely_env.dynamics.events import Sample, Spell, Turn
 from timely_env.model.system import System, without_link
 from timely_env.numerics.decay import Array, ramp, staleness
 from timely_env.numerics.jit import compiled
@@ -85,6 +85,21 @@ class Dynamics(ABC):
     @abstractmethod
     def turns(self, system: System, draws: Block, state: Array, start: float, end: float) -> list[Turn]:
         """The samples of one environment's last step, from the end of its wait at `start`, to `end`."""
+
+    @abstractmethod
+    def given(self, system: System, samples: Sequence[Sample]) -> Block:
+        """The draws of one step of one environment, where a real link has given its samples."""
+
+    def next_in_step(self, system: System, last: Sample) -> int | None:
+        """The process to sample at once after `last`, or None if that ends the step."""
+        process = last.process + (not (last.lost and system.feedback))
+        return None if self.picks_process or process == system.processes else process
+
+    def resume(self, system: System, state: Array, seen: Seen | None) -> None:
+        """Take one environment's cleared state to what was `seen`, or to just after a mean cycle."""
+        turns = np.arange(system.processes)[::-1, None] * system.mean_busy / system.processes
+        self.set_ages(system, state, seen.ages if seen and seen.ages.size else system.law.mean + turns)
+        state[ageing.LAST_BUSY] = seen.busy if seen and seen.busy.size else system.mean_busy
 
     @property
     def outputs(self) -> int:

@@ -1,5 +1,6 @@
 """Scheduling over a link with memory: a sample meets the service law and the erasure of the state it is sent in."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ from timely_env.dynamics import ageing, belief, scheduling, spells
 from timely_env.dynamics.ageing import AGES, CHOICE, LAST_BUSY, PROCESSES, RATES, WAIT
 from timely_env.dynamics.base import Dynamics, Reward, Seen, read_times
 from timely_env.dynamics.draws import Block
-from timely_env.dynamics.events import Spell, Turn
+from timely_env.dynamics.events import Sample, Spell, Turn
 from timely_env.model.system import System
 from timely_env.numerics.decay import Array
 from timely_env.numerics.jit import compiled, helper
@@ -150,6 +151,21 @@ class Bursty(Dynamics):
 
     def start_infos(self, system: System, state: Array) -> Array:
         return self.own_rows(system, state)[PATH + spells.STATE]
+
+    def given(self, system: System, samples: Sequence[Sample]) -> Block:
+        """`resume` holds the link in state 0, whose draws are not scaled. No erasure lies outside these two."""
+        chance = -1.0 if samples[0].lost else 2.0
+        return Block(np.full((1, 1, 1), samples[0].delay), np.full((1, 1, 1), chance), np.empty((1, 0, 1)))
+
+    def resume(self, system: System, state: Array, seen: Seen | None) -> None:
+        super().resume(system, state, seen)
+        own = self.own_rows(system, state)
+        own[PATH + spells.LEFT] = np.inf
+        self.beliefs(system, state)[:] = seen.belief if seen and seen.belief.size else system.chain.shares[:, None]
+        if seen:
+            own[LAST_WAIT], own[HEARD] = seen.wait, seen.lost
+        else:
+            state[LAST_BUSY] = system.chain.shares @ system.chain.means
 
     def turns(self, system: System, draws: Block, state: Array, start: float, end: float) -> list[Turn]:
         lost = bool(self.own_rows(system, state)[LOST])

@@ -1,10 +1,12 @@
 """All that is random in a run. None of it depends on the agent, so it is drawn in blocks of steps."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from timely_env.dynamics.events import Sample
 from timely_env.model.service_laws import Exponential, Law, Shape
 from timely_env.model.system import System
 from timely_env.numerics.decay import Array
@@ -46,3 +48,12 @@ def count_erasures(rng: np.random.Generator, erasure: float, shape: Shape) -> Ar
         return np.zeros(shape)
     counts = Exponential(-1 / math.log(erasure)).draw(rng, shape)
     return np.floor(counts, out=counts)
+
+
+def given_cycle(system: System, samples: Sequence[Sample]) -> Block:
+    """The block of one cycle, as `draw_cycles` lays it out, from its samples."""
+    service, erased, extra = np.zeros((3, 1, system.processes, 1))
+    for process, delay, lost in samples:
+        erased[0, process] += lost
+        (extra if lost and system.feedback else service)[0, process] += delay
+    return Block(service, erased, extra)

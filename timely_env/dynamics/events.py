@@ -18,6 +18,14 @@ class Turn(NamedTuple):
     erased: bool
 
 
+class Sample(NamedTuple):
+    """What a real sensor knows of one sample."""
+
+    process: int
+    delay: float
+    lost: bool
+
+
 class Spell(NamedTuple):
     """A stretch of time in one of the link's states."""
 

@@ -1,5 +1,6 @@
 """The model that the paper's theorems solve: all processes age by a wait and a busy time, and then are refreshed."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,8 @@ from numpy.typing import NDArray
 from timely_env.dynamics import ageing
 from timely_env.dynamics.ageing import ARRIVED, BUSY, DURATION, LAST_BUSY, MOMENT, NEXT_SAMPLES, SAMPLES, WAIT
 from timely_env.dynamics.base import Dynamics, Seen, read_times
-from timely_env.dynamics.draws import Block, draw_turns
-from timely_env.dynamics.events import Turn
+from timely_env.dynamics.draws import Block, draw_turns, given_cycle
+from timely_env.dynamics.events import Sample, Turn
 from timely_env.model.system import System
 from timely_env.numerics.decay import Array
 from timely_env.numerics.jit import helper
@@ -71,6 +72,9 @@ class Renewal(Dynamics):
         service, erased = draw_turns(system, system.law, rng, (steps, system.processes, envs), system.feedback)
         retries = erased.sum(axis=1).ravel() if system.feedback else np.zeros(steps * envs)
         return Block(service, erased, system.law.total(rng, retries + system.processes).reshape(steps, 1, envs))
+
+    def given(self, system: System, samples: Sequence[Sample]) -> Block:
+        return given_cycle(system, samples)._replace(extra=np.full((1, 1, 1), sum(one.delay for one in samples)))
 
     def turns(self, system: System, draws: Block, state: Array, start: float, end: float) -> list[Turn]:
         """There is no link to follow: as a step ends, each process gets a sample that is one service old."""

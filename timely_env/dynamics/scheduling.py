@@ -1,5 +1,6 @@
 """The timeline a sample at a time, with the agent picking the process."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from timely_env.dynamics import ageing
 from timely_env.dynamics.ageing import ARRIVED, BUSY, CHOICE, DURATION, MOMENT, SAMPLED, WAIT
 from timely_env.dynamics.base import Dynamics, Seen, read_times
 from timely_env.dynamics.draws import Block, draw_turns
-from timely_env.dynamics.events import Turn
+from timely_env.dynamics.events import Sample, Turn
 from timely_env.dynamics.timeline import Timeline
 from timely_env.model.system import System
 from timely_env.numerics.decay import Array
@@ -87,6 +88,11 @@ class Scheduling(Dynamics):
 
     def start(self, system: System, constants: Array, state: Array, rng: np.random.Generator) -> None:
         state[ageing.LAST_BUSY] = Timeline().warm_up(system, constants, state, rng).service[-1, -1]
+
+    def given(self, system: System, samples: Sequence[Sample]) -> Block:
+        return Block(
+            np.full((1, 1, 1), samples[0].delay), np.full((1, 1, 1), 1.0 * samples[0].lost), np.empty((1, 0, 1))
+        )
 
     def turns(self, system: System, draws: Block, state: Array, start: float, end: float) -> list[Turn]:
         return [Turn(int(state[CHOICE]), start, 0, start, start + float(draws.service[0]), bool(draws.erased[0]))]

@@ -1,5 +1,6 @@
 """The system event by event: a wait, and then a turn on the link for each process in order."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,8 @@ from numpy.typing import NDArray
 from timely_env.dynamics import ageing
 from timely_env.dynamics.ageing import ARRIVED, BUSY, DURATION, LAST_BUSY, MOMENT, SAMPLES, WAIT
 from timely_env.dynamics.base import Dynamics, Seen, read_times
-from timely_env.dynamics.draws import Block, draw_cycles
-from timely_env.dynamics.events import Turn
+from timely_env.dynamics.draws import Block, draw_cycles, given_cycle
+from timely_env.dynamics.events import Sample, Turn
 from timely_env.model.system import System
 from timely_env.numerics.decay import Array
 from timely_env.numerics.jit import helper
@@ -75,6 +76,9 @@ class Timeline(Dynamics):
 
     def draw(self, system: System, rng: np.random.Generator, steps: int, envs: int) -> Block:
         return draw_cycles(system, rng, steps, envs, system.law)
+
+    def given(self, system: System, samples: Sequence[Sample]) -> Block:
+        return given_cycle(system, samples)
 
     def turns(self, system: System, draws: Block, state: Array, start: float, end: float) -> list[Turn]:
         (service, erased, extra), turns = (part.tolist() for part in draws), []

@@ -1,13 +1,15 @@
 """What every solver returns: a value, and a rule that reaches it, in the system's own units."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from timely_env.dynamics.base import Seen
+from timely_env.dynamics.ageing import Observations
+from timely_env.dynamics.base import Dynamics, Seen
 from timely_env.dynamics.simulator import Simulator
 from timely_env.model.system import System
 from timely_env.numerics.decay import Array
@@ -76,6 +78,18 @@ class InOrder(Rule):
         wait = np.where(starting, self.rule.decide(Seen(ages, busy)).wait, 0.0)
         neighbour_age = ages[(process + 1) % processes, columns] + wait
         return Decision(wait, process, np.stack([np.ones(count), process, neighbour_age, busy * ~starting]))
+
+
+def acting(rule: Rule, system: System, dynamics: Dynamics, max_wait: float) -> Callable[[Observations], Array]:
+    """A rule at the start of a run, as a function from a batch of observations to a batch of actions."""
+    memory = None
+
+    def act(observations: Observations) -> Array:
+        nonlocal memory
+        wait, process, memory = rule.decide(dynamics.read(system, observations), memory)
+        return dynamics.write(system, max_wait, wait, process)
+
+    return act
 
 
 class Gauge(ABC):

@@ -2,15 +2,13 @@ import json
 
 import numpy as np
 import pytest
-from helpers import PAPER, assert_refused
+from helpers import assert_refused
 from scipy import signal
 
-from timely_env import System, load_system, optimum, solve
-from timely_env.dynamics import TIMELINE
-from timely_env.experiments.fitting.link import fit_service, law_warnings, link_warnings
+from timely_env import System, load_system, solve
+from timely_env.experiments.fitting.cautions import correlation
 from timely_env.experiments.fitting.ou import fit_process
-from timely_env.experiments.fitting.replay import replayed_mse
-from timely_env.theory.optimum import floor_mse
+from timely_env.experiments.fitting.service import fit_service, law_warnings, tail_warnings
 
 THETA, SIGMA2 = 0.2, 3.0
 
@@ -49,9 +47,9 @@ def test_walks_and_noise_are_flagged():
 
 def test_link_warnings():
     rng = np.random.default_rng(3)
-    assert link_warnings(rng.lognormal(0, 1, 3000)) == link_warnings(np.ones(50)) == []
-    assert "correlated" in link_warnings(np.exp(process(rng, 3000) / 10))[0]
-    assert "no finite mean" in link_warnings(rng.pareto(0.7, 3000))[0]
+    assert tail_warnings(rng.lognormal(0, 1, 3000)) == tail_warnings(np.ones(50)) == []
+    assert correlation(np.exp(process(rng, 3000) / 10)) > 0.7 and correlation(rng.random(3000)) == 0
+    assert "no finite mean" in tail_warnings(rng.pareto(0.7, 3000))[0]
 
 
 def test_a_long_log_is_stored_small_and_solves_the_same():
@@ -81,27 +79,10 @@ def test_families(law, draw, parameters):
     )
 
 
-@pytest.mark.parametrize("feedback", [True, False])
-@pytest.mark.parametrize("own_losses", [True, False])
-def test_replaying_independent_delays_gives_the_theory(feedback, own_losses):
-    rng, system = np.random.default_rng(6), PAPER.replace(feedback=feedback, max_rate=0.5)
-    delays = np.where(rng.random(400_000) < 0.3 * own_losses, np.nan, rng.exponential(1, 400_000))
-    found = [replayed_mse(system, name, delays, own_losses) for name in ("floor", "optimal")]
-    assert found == pytest.approx([floor_mse(system, TIMELINE), optimum(system, "timeline").mse], abs=0.025)
-    assert found[0] - found[1] == pytest.approx(
-        floor_mse(system, TIMELINE) - optimum(system, "timeline").mse, abs=0.008
-    )
-
-
-def test_replay_keeps_the_logs_order():
-    """For a slow process the MSE is the mean age, which is 1 + the mean of (own delay x next delay) / mean delay."""
-    system = System(1e-9, 1, service={"law": "sample", "values": [0, 2]})
-    assert replayed_mse(system, "floor", np.tile([0.0, 2.0], 16), True) == pytest.approx(1)
-    assert replayed_mse(system, "floor", np.tile([0.0, 0, 2, 2], 8), True) == pytest.approx(2)
-
-
 def test_command(timely, tmp_path):
-    (tmp_path / "delays.csv").write_text("delay (s)\n" + "0\n2\n2\n0\n" * 10)
+    (tmp_path / "delays.csv").write_text(
+        "delay (s)\n" + "".join(f"{delay}\n" for delay in np.random.default_rng(0).permutation([0, 2] * 200))
+    )
     command = ("fit", "--delays", "delays.csv", "--theta", 1e-5, "--sigma2", 1)
     status, out, _ = timely(*command)
     assert status == 0 and "column 'delay (s)'" in out and "less than 0.82842 s" in out and "8.58%" in out
@@ -109,11 +90,11 @@ def test_command(timely, tmp_path):
     assert_refused(timely(*command), "--force")
     assert_refused(timely(*command, "--out", "delays.csv", "--force"), "one of the logs")
     assert_refused(timely(*command[:-2], "--force"), "--sigma2")
-    assert "Zero-wait is already best" in timely(*command, "--force", "--law", "constant")[1]
+    assert "waiting gains nothing here" in timely(*command, "--force", "--law", "constant")[1]
     budgeted = json.loads(
         timely(*command, "--force", "--max-rate", 0.5, "--erasure", 0.1, "--no-feedback", "--json")[1]
     )
-    assert "break the budget" in budgeted["advice"]["text"][0] and not budgeted["system"]["feedback"]
+    assert "budget" in budgeted["advice"]["text"][0] and not budgeted["system"]["feedback"]
 
 
 def test_a_law_with_no_finite_mean_is_refused(timely, tmp_path):

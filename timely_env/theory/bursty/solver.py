@@ -1,11 +1,12 @@
 """The baselines and the best plan on a link with memory."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from timely_env.dynamics import BURSTY, SCHEDULING, Dynamics
 from timely_env.model.system import System
+from timely_env.numerics.decay import Array
 from timely_env.theory.bursty import in_order
 from timely_env.theory.bursty.belief_grid import BeliefGrid, BeliefIteration, BeliefRule
 from timely_env.theory.bursty.gauge import BeliefGauge
@@ -60,7 +61,34 @@ def best_plan(system: System) -> Plan:
 
 def solve_tables(system: System) -> Arrays:
     """The tables of the optimum, and its numbers."""
-    cells, floor, cycle = CELLS[system.processes], floor_mse(system), _floor_cycle(system)
+    found = _iterate(system, CELLS[system.processes])
+    grid, low, price = found.rule.grid, found.low, found.price
+    tables = [np.asarray(table, np.float32) for table in (found.rule.waits, found.rule.saving, found.values)]
+    totals = run_rule(system, BURSTY, BeliefRule(grid, *tables[:2]), 2**21, gauge=BeliefGauge(grid, tables[2]))
+    played, shares = totals.penalised(price)
+    played, error = played - price * (system.max_rate or 0.0), 3 * standard_error(shares)
+    low, high = min(low, played + error), played + error
+    mse = float(np.clip(found.extrapolated, max(low, played - 10 * error), max(played, low)))
+    numbers = [mse, price, low, high, floor_mse(system), max(float(tables[0].max()), 1.6 * _floor_cycle(system))]
+    return dict(zip(("waits", "saving", "values"), tables, strict=True), numbers=np.array(numbers))
+
+
+def rough_optimum(system: System, cells: int) -> tuple[Rule, float]:
+    """The rule of a coarse grid, and an MSE that errs high, by as much as the grid's own errs low."""
+    found = _iterate(system, cells)
+    return found.rule, found.extrapolated + abs(found.extrapolated - found.low)
+
+
+class _Iterated(NamedTuple):
+    rule: BeliefRule
+    values: Array
+    price: float
+    low: float
+    #: A grid errs low by the square of its spacing.
+    extrapolated: float
+
+
+def _iterate(system: System, cells: int) -> _Iterated:
     # `settle` counts waits from a link's busy time. On the quickest, a budget binds wherever it may on this one.
     quickest = system.replace(link=None, erasure=0, service="constant", service_rate=1 / system.chain.means.min())
     rules: dict[float, Any] = {}
@@ -69,9 +97,9 @@ def solve_tables(system: System) -> Arrays:
         rules[depth], (error, duration) = iteration.solve(level_at(system, depth))
         return Outcome(float(error / duration), float(duration * system.processes - quickest.mean_busy))
 
-    depth, longest = depth_of(system, floor), 2 * cycle
-    iteration = BeliefIteration(BeliefGrid(system, cells // 2), longest)
-    for _ in range(6):
+    depth = depth_of(system, floor_mse(system))
+    iteration = BeliefIteration(BeliefGrid(system, cells // 2), 2 * _floor_cycle(system))
+    for _ in range(8):
         depth, rough, _ = settle(quickest, play, 3e-4, depth, DEEPEST)
         if depth not in rules or rules[depth].waits.max() < 0.95 * iteration.longest:
             break
@@ -82,17 +110,8 @@ def solve_tables(system: System) -> Arrays:
     iteration.values = np.array([coarse.grid.read(table, ages, beliefs) for table in coarse.values])
     depth, low, price = settle(quickest, play, 3e-4, depth, DEEPEST)
     play(depth)
-
     values = iteration.values[0] - level_at(system, depth) * iteration.values[1]
-    tables = [np.asarray(table, np.float32) for table in (rules[depth].waits, rules[depth].saving, values)]
-    totals = run_rule(system, BURSTY, BeliefRule(grid, *tables[:2]), 2**21, gauge=BeliefGauge(grid, tables[2]))
-    played, shares = totals.penalised(price)
-    played, error = played - price * (system.max_rate or 0.0), 3 * standard_error(shares)
-    # A grid errs low by the square of its spacing, so extrapolate, to no more than the policy is seen to reach.
-    low, high = min(low, played + error), played + error
-    mse = float(np.clip(low + (low - rough) / 3, max(low, played - 10 * error), max(played, low)))
-    numbers = [mse, price, low, high, floor, max(float(tables[0].max()), 1.6 * cycle)]
-    return dict(zip(("waits", "saving", "values"), tables, strict=True), numbers=np.array(numbers))
+    return _Iterated(rules[depth], values, price, low, low + (low - rough) / 3)
 
 
 def _floor_cycle(system: System) -> float:

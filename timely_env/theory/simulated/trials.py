@@ -1,13 +1,11 @@
 """The worth of a rule that has no formula, by a fixed-seed simulation beside the floor."""
 
-from timely_env.dynamics.ageing import Observations
 from timely_env.dynamics.base import Dynamics, Reward
 from timely_env.dynamics.simulator import Simulator
 from timely_env.model.system import System
-from timely_env.numerics.decay import Array
 from timely_env.theory.cycle_rules import CYCLE_RULES, floor_mse
 from timely_env.theory.levels import Outcome
-from timely_env.theory.rules import Gauge, Rule
+from timely_env.theory.rules import Gauge, Rule, acting
 from timely_env.theory.simulated.rollout import Totals, roll_out, size_for
 
 #: Far above the seeds that people score with, so that a rule is never scored on the draws that chose it.
@@ -42,11 +40,6 @@ def run_rule(
     system: System, dynamics: Dynamics, rule: Rule, steps: int, seed: int = 0, gauge: Gauge | None = None
 ) -> Totals:
     """Play a rule with no limit on its waits."""
-    size, no_limit, memory = size_for(system, dynamics, steps), 2**20 * (system.mean_busy + system.floor_wait), None
-
-    def act(observations: Observations) -> Array:
-        nonlocal memory
-        wait, process, memory = rule.decide(dynamics.read(system, observations), memory)
-        return dynamics.write(system, no_limit, wait, process)
-
+    size, no_limit = size_for(system, dynamics, steps), 2**20 * (system.mean_busy + system.floor_wait)
+    act = acting(rule, system, dynamics, no_limit)
     return roll_out(Simulator(system, dynamics, size.envs, no_limit, Reward()), act, size, FIRST_SEED + seed, gauge)

@@ -1,0 +1,51 @@
+"""Arrays and data frames, as logs that are read like any file."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from timely_env.experiments.logs.reading import Reading
+
+
+def reading_of(source: Any, what: str, times: Any, prefix: str, **layout: Any) -> Reading:
+    """A reading of a path, a data frame or an array. `what` is `delays` or `signals`."""
+    if isinstance(source, str | os.PathLike):
+        if times is not None:
+            raise ValueError("times goes with an array of delays. For a file, pass sent_column or interval.")
+        return Reading(Path(source), **layout, prefix=prefix)
+    if given := [name for name, value in layout.items() if value is not None]:
+        raise ValueError(f"{given[0]} is for a file, and {what} is not one. Leave it out.")
+    table = _frame(source, what)
+    if isinstance(table.index, pd.DatetimeIndex | pd.TimedeltaIndex) or table.index.name:
+        table = table.rename_axis(table.index.name or "time").reset_index()
+    if times is not None:
+        if np.shape(times) != (len(table),):
+            raise ValueError(
+                f"times must have one entry for each of the {len(table):,} delays, got shape {np.shape(times)}."
+            )
+        table = table.assign(sent=np.asarray(times))
+    for name in table.select_dtypes("timedelta"):
+        table = table.assign(**{name: table[name].dt.total_seconds()}).rename(columns={name: f"{name} (s)"})
+    text = table.to_csv(index=False, sep="\t", na_rep="nan", lineterminator="\n")
+    return Reading(Path(what), delimiter="tab", decimal="point", prefix=prefix, content=text)
+
+
+def _frame(source: Any, what: str) -> pd.DataFrame:
+    one = what.removesuffix("s")
+    if isinstance(source, pd.Series):
+        return source.to_frame(source.name if isinstance(source.name, str) else one)
+    if hasattr(source, "columns"):  # any library's data frame
+        table = (
+            source
+            if isinstance(source, pd.DataFrame)
+            else pd.DataFrame({n: np.asarray(source[n]) for n in source.columns})
+        )
+        return table.rename(columns=lambda name: name if isinstance(name, str) else f"value_{name}")
+    values = np.asarray(source)
+    if values.dtype.kind not in "fium" or not 0 < values.ndim <= (1 if what == "delays" else 2):
+        raise ValueError(f"{what} must be a path, a data frame or an array of numbers with a row for each {one}.")
+    names = [one] if values.ndim == 1 else [f"{one}_{place + 1}" for place in range(values.shape[1])]
+    return pd.DataFrame(values, columns=names)
