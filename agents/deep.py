@@ -35,7 +35,7 @@ def learn(task: str, problem: Problem, settings: dict[str, Any], seed: int, repo
     steps, envs = settings["steps"], settings["envs"]
     length = min(settings["n_steps"], steps)
     envs = max(min(envs, steps // (length * LEAST_ROUNDS)), 1)
-    endless = {"max_episode_steps": -1} if "spans" in settings else {}
+    endless: dict[str, Any] = {"max_episode_steps": -1} if "spans" in settings else {}
     vector_env = gym.make_vec(task, envs, autoreset_mode="SameStep", **endless, **problem.keywords())
     front, prelude = None, 0
     if "spans" in settings:

@@ -71,7 +71,8 @@ class ScoreCallback(BaseCallback):
         self._score()
 
     def _score(self) -> None:
-        found, taken = score(self.model, str(self._task), **self._keywords), self.model.num_timesteps
+        model: Any = self.model
+        found, taken = score(model, str(self._task), **self._keywords), model.num_timesteps
         self.history.append((taken, found))
         if self.best is None or found.regret < self.best.regret:
             self.best = found

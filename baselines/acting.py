@@ -38,7 +38,7 @@ def check_spaces(policy: Any, observation_space: Space, action_space: Space, *, 
 
 def actor(policy: Any, action_space: Space) -> Actor:
     """`policy` at the start of a run: deterministic, and with fresh memory."""
-    state, shape = None, action_space.shape
+    state, shape = None, action_space.shape or ()
     torch = sys.modules.get("torch")
     call = policy
     if torch and isinstance(policy, torch.nn.Module) and not hasattr(policy, "predict"):
@@ -54,11 +54,11 @@ def actor(policy: Any, action_space: Space) -> Actor:
             actions = call(observations)
         if torch and isinstance(actions, torch.Tensor):
             actions = actions.detach().cpu().numpy()
-        if shape in ((), (1,)) and np.shape(actions) in ((len(starts),), (len(starts), 1)):
+        if action_space.shape in ((), (1,)) and np.shape(actions) in ((len(starts),), (len(starts), 1)):
             return np.reshape(actions, (len(starts), *shape))
-        if isinstance(action_space, Box | Discrete) and np.shape(actions) != (len(starts), *action_space.shape):
+        if isinstance(action_space, Box | Discrete) and np.shape(actions) != (len(starts), *shape):
             raise ValueError(
-                f"action must have shape {(len(starts), *action_space.shape)}, got shape {np.shape(actions)}. A policy "
+                f"action must have shape {(len(starts), *shape)}, got shape {np.shape(actions)}. A policy "
                 "takes a batch of observations, and gives an action for each."
             )
         return actions

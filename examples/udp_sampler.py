@@ -30,7 +30,7 @@ def relay(port: socket.socket) -> None:
         packet, sensor = port.recvfrom(8)
         time.sleep(SLOW if rng.random() < SHARE_SLOW else QUICK)
         if arrived := rng.random() > DROPPED:
-            deliveries.append((time.monotonic(), *struct.unpack("d", packet)))
+            deliveries.append((time.monotonic(), struct.unpack("d", packet)[0]))
         port.sendto(bytes([arrived]), sensor)
 
 

@@ -116,7 +116,7 @@ def fit_link(delays: Array, times: Array, states: bool = True) -> LinkFit:
     bins = np.where(lost, edges.size + 1, np.searchsorted(edges, delays, "right"))
     means = np.bincount(bins[~lost], delays[~lost]) / np.bincount(bins[~lost])
     blocks = np.arange(delays.size) * min(BLOCKS, delays.size) // delays.size
-    shape, gaps = (blocks[-1] + 1, edges.size + 2), np.diff(times, append=times[-1])
+    shape, gaps = (int(blocks[-1]) + 1, edges.size + 2), np.diff(times, append=times[-1])
     gaps = np.minimum(gaps, 100 * gaps.mean())  # a pause in the log is no spell
     counts = [np.bincount(blocks * shape[1] + bins, one, math.prod(shape)).reshape(shape) for one in chances.T]
     spent = np.array([np.bincount(blocks, one * gaps) for one in chances.T]).T

@@ -72,7 +72,7 @@ def read_ping(reading: Reading, text: str, interval: float | None) -> tuple[Arra
         reading.notes.append(f"{rounded:,} times given as below 1 ms are taken as 0.5 ms")
     if interval:
         reading.notes.append(f"probes are {interval:g} s apart, as counted by their numbers (--interval)")
-        return delays, interval * np.arange(delays.size)
+        return delays, interval * np.arange(delays.size, dtype=np.float64)
     times = [run.times(reading, part) for run, part in parts if part.size > 1]
     if not times or sum(0 if one is None else one.size for one in times) != delays.size:
         return delays, None
@@ -127,7 +127,7 @@ class _Run:
             gaps = np.nan_to_num(delays, nan=mean) * interval / mean
             return np.cumsum(gaps) - gaps
         reading.notes.append(f"by the summary's time, probes are {interval:.4g} s apart (--interval)")
-        return interval * np.arange(delays.size)
+        return interval * np.arange(delays.size, dtype=np.float64)
 
     def delays(self, reading: Reading) -> Array:
         first = min(self._delays, default=0)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from timely_env.experiments.logs.numbers import looks_numeric, read_numbers, words
+from timely_env.experiments.logs.numbers import looks_numeric, read_numbers, unit_in, words
 from timely_env.experiments.logs.reading import Reading, listed
 from timely_env.experiments.logs.table import pick_column
 from timely_env.experiments.logs.times import kind_of, read_times
@@ -34,7 +34,7 @@ def send_times(reading: Reading, others: pd.DataFrame, delays: Array, options: S
         counted = numbers.size == len(others) and pd.Series(numbers).is_unique and not np.isnan(numbers).any()
         by = f", as counted by {name!r}" if counted else ""
         reading.notes.append(f"probes are {options.interval:g} s apart{by} (--interval)")
-        return options.interval * (numbers if counted else np.arange(len(others)))
+        return options.interval * (numbers if counted else np.arange(len(others), dtype=np.float64))
     if (options.column or "").lower() == "none":
         return None
     if options.column:
@@ -60,7 +60,8 @@ def clock_columns(table: pd.DataFrame) -> list[str]:
         named = (_TIME | SENT | RECEIVED) & set(words(name)) and not {"seq", "bytes", "packets", "id"} & set(
             words(name)
         )
-        if kind_of(table[name]) in ("timestamp", "clock") or (named and _runs_one_way(table[name])):
+        sent = SENT & set(words(name)) and unit_in(name) and looks_numeric(table[name])  # in rows of any order
+        if kind_of(table[name]) in ("timestamp", "clock") or (named and (sent or _runs_one_way(table[name]))):
             found.append(name)
     return found
 

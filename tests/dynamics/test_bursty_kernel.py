@@ -16,9 +16,11 @@ from timely_env.dynamics.simulator import Recorder, Simulator
 from timely_env.tasks import TASKS
 
 OUTAGE = TASKS["Timely/Outage-v0"].system
+#: Short spells make a run's luck smaller, and a fault in their timing larger.
+BRIEF_OUTAGE = OUTAGE.replace(link=[{"stay": 15, "erasure": 0.05}, {"stay": 5, "erasure": 0.95, "service_rate": 0.5}])
 #: For each state: its stay, the chances of the next, its erasure, and its service law.
 TRUTH = {
-    OUTAGE: [(150, [0, 1], 0.05, stats.expon()), (50, [1, 0], 0.95, stats.expon(scale=2))],
+    BRIEF_OUTAGE: [(15, [0, 1], 0.05, stats.expon()), (5, [1, 0], 0.95, stats.expon(scale=2))],
     THREE_STATES: [
         (30, [0, 0.8, 0.2], 0.1, stats.gamma(2, scale=0.5)),
         (8, [0, 0, 1], 0.4, stats.gamma(2, scale=1.25)),

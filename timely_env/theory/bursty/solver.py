@@ -63,7 +63,7 @@ def solve_tables(system: System) -> Arrays:
     """The tables of the optimum, and its numbers."""
     found = _iterate(system, CELLS[system.processes])
     grid, low, price = found.rule.grid, found.low, found.price
-    tables = [np.asarray(table, np.float32) for table in (found.rule.waits, found.rule.saving, found.values)]
+    tables: list[Any] = [np.asarray(table, np.float32) for table in (found.rule.waits, found.rule.saving, found.values)]
     totals = run_rule(system, BURSTY, BeliefRule(grid, *tables[:2]), 2**21, gauge=BeliefGauge(grid, tables[2]))
     played, shares = totals.penalised(price)
     played, error = played - price * (system.max_rate or 0.0), 3 * standard_error(shares)
