@@ -50,7 +50,9 @@ class Front:
         """For each span: the share lost, the mean log service time, and one over the weight of the evidence."""
         lost, arrived, served = np.split(bank, 3)
         weight = 1 / (lost + arrived + 2)
-        return np.vstack([lost * weight, served * weight, weight, np.ones_like(weight[:1])]).T
+        return np.vstack([lost * weight, served * weight, weight, np.ones_like(weight[:1])]).T.astype(
+            np.float32, copy=False
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -46,7 +46,7 @@ class ScoreCallback(BaseCallback):
     ) -> None:
         super().__init__()
         self._task, self._every = task, checks.whole("every", every, 1)
-        self._keywords = keywords | {"steps": steps, "seed": seed}
+        self._keywords: dict[str, Any] = keywords | {"steps": steps, "seed": seed}
         self._folder = None if save_to is None else Path(save_to)
         if self._folder and not overwrite:
             refuse_existing(self._folder / MODEL)

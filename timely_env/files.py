@@ -53,21 +53,37 @@ def check_version(path: Path, found: Any, newest: int) -> None:
         raise ValueError(f"{path} has format {found}, and this release reads up to {newest}. Upgrade Timely.")
 
 
-def decode(path: Path, content: bytes, encoding: str | None = None) -> tuple[str, str]:
-    """A text file's text, with plain line ends, and its encoding: as marked, else UTF-8, else Windows-1252."""
+def decode(path: Path, content: bytes) -> str:
+    """A text file's text, with plain line ends."""
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise ValueError(f"{path} is a workbook or an archive. Save or unpack it as plain text, such as CSV.")
+        raise ValueError(f"{path} is a workbook or an archive. Save or unpack it as plain text.")
+    return plain(content.decode(encoding_of(path, content), "replace")).rstrip("\x1a\0")
+
+
+def encoding_of(path: Path, content: bytes, given: str | None = None) -> str:
+    """As given or marked, else UTF-8, else Windows-1252. The last character may be cut short."""
     marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if marked is None and content[:512].count(0) > len(content[:512]) / 4:
         marked = "utf-16-le" if content[1:512:2].count(0) > content[:512:2].count(0) else "utf-16-be"
-    for name in [encoding or marked] if encoding or marked else ["utf-8", "cp1252", "latin-1"]:
+    for name in [str(given or marked)] if given or marked else ["utf-8", "cp1252", "latin-1"]:
         try:
-            text = content.decode(str(name))
+            b"a".decode(name, "ignore")  # refuses a codec that is not for text
+            decoder, padded = codecs.getincrementaldecoder(name)(), False
+            for start in range(0, len(content), 2**22):
+                text = decoder.decode(content[start : start + 2**22])
+                body = text.rstrip("\x1a\0")
+                if "\0" in body or (padded and body):
+                    raise UnicodeError
+                padded = text.endswith("\0")
+            return name
         except LookupError:
             raise ValueError(f"unknown encoding {name!r}. Give one such as utf-8 or cp1252.") from None
         except UnicodeError:
             continue
-        text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-        if "\0" not in (text := text.rstrip("\x1a\0")):
-            return text, str(name)
-    raise ValueError(f"{path} is not text in {encoding or marked or 'any usual encoding'}. Save it as UTF-8.")
+    raise ValueError(f"{path} is not text in {given or marked or 'any usual encoding'}. Save it as UTF-8.")
+
+
+def plain(text: str) -> str:
+    """With plain line ends, and no byte order marks."""
+    text = text.replace("\ufeff", "")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text

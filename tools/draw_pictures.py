@@ -38,9 +38,8 @@ def animation() -> list[Image.Image]:
 def outage() -> bytes:
     """Two policies on one seed, and so on one path of the link, around its first long outage."""
     task, (figure, (above, *panels)) = "Timely/Outage-v0", new_figure(3, 1, (9, 1.9))
-    for panel, name, policy in zip(
-        panels, ("optimal", "PPO"), (baseline("optimal", task), pretrained(task)), strict=True
-    ):
+    policies: dict[str, Any] = {"optimal": baseline("optimal", task), "PPO": pretrained(task)}
+    for panel, (name, policy) in zip(panels, policies.items(), strict=True):
         env: Any = gym.make(task, belief=True).unwrapped
         observation, steps, beliefs = env.reset(seed=0)[0], [], []
         recorder = Recorder(env.simulator)

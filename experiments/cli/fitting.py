@@ -27,10 +27,20 @@ def add_commands(commands: Any) -> None:
         "--plot", type=Path, metavar="FILE", nargs="?", const=Path("fit.png"), help="draw the fit (default: fit.png)"
     )
 
+    parser.add_argument(
+        "--where",
+        action="append",
+        metavar="COLUMN=VALUE",
+        help="use only these rows of the logs (repeatable; * for all)",
+    )
+    parser.add_argument(
+        "--mark", action="append", metavar="VALUE", help="a value that means no reading, or none (default: find them)"
+    )
+
     group = parser.add_argument_group("the link")
     add = group.add_argument
-    add("--delays", type=Path, required=True, metavar="FILE", help="a table of delays, or the output of ping")
-    add("--column", metavar="NAME", help="the column of delays, by name or by number from 1")
+    add("--delays", type=Path, required=True, metavar="FILE", help="a table, or the output of ping, fping, irtt or mtr")
+    add("--column", metavar="NAME", help="the column of delays, by name or by number from 1; or RECEIVED-SENT")
     add("--unit", choices=_UNITS, help="the unit of the delays")
     add("--missing", choices=("lost", "skip"), help="what a row with no delay is")
     add("--lost-when", metavar="COLUMN=VALUE", help="what marks a row as a lost packet, such as status=timeout")
@@ -63,6 +73,7 @@ def add_commands(commands: Any) -> None:
     add("--time-unit", choices=_UNITS, help="the unit of times that are plain numbers")
     add("--date-order", choices=("dmy", "mdy", "ymd"), help="the order in dates such as 01/02/2026")
     add("--step", type=float, metavar="SECONDS", help="the time between readings, in place of a column of times")
+    add("--weights", nargs="+", metavar="W", help="each process's weight in the MSE: equal, numbers, or NAME=NUMBER")
     shared.add_process_options(group)
 
     for prefix, title in (("--", "the layout of the delay table"), ("--signals-", "the layout of the signal table")):
@@ -71,6 +82,7 @@ def add_commands(commands: Any) -> None:
         add(f"{prefix}delimiter", metavar="MARK", help="comma, semicolon, tab, space, pipe or one character")
         add(f"{prefix}decimal", choices=("point", "comma"), help="the decimal mark")
         add(f"{prefix}skip-rows", type=count, metavar="N", help="lines to ignore at the top")
+        add(f"{prefix}sheet", metavar="NAME", help="the sheet of a workbook")
 
 
 def fit(options: Options) -> None:

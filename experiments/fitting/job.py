@@ -1,7 +1,7 @@
 """`fit`: from logs to a system, warnings and advice."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,20 +15,33 @@ from timely_env.experiments.fitting.advice import Advice, Log, advise
 from timely_env.experiments.fitting.candidates import Candidate
 from timely_env.experiments.fitting.cautions import memory_warnings
 from timely_env.experiments.fitting.link import LinkFit, fit_link
-from timely_env.experiments.fitting.ou import ProcessFit, fit_process, process_warnings
-from timely_env.experiments.fitting.service import LAWS, fit_service, law_warnings, tail_warnings
+from timely_env.experiments.fitting.misfits import dominance_warnings, overlap_warnings, slow_warnings
+from timely_env.experiments.fitting.options import (
+    LAYOUT,
+    check_choices,
+    check_conditions,
+    conditions_of,
+    guard,
+    layout_of,
+    marks_of,
+    name_of,
+)
+from timely_env.experiments.fitting.ou import ProcessFit
+from timely_env.experiments.fitting.processes import fit_processes, weights_of
+from timely_env.experiments.fitting.service import fit_service, law_warnings, tail_warnings
 from timely_env.experiments.logs.delays import DelayLog, read_delays
-from timely_env.experiments.logs.in_memory import reading_of
-from timely_env.experiments.logs.numbers import SECONDS
+from timely_env.experiments.logs.forms.in_memory import reading_of
 from timely_env.experiments.logs.reading import Reading
 from timely_env.experiments.logs.sends import SendOptions
 from timely_env.experiments.logs.signals import SignalOptions, read_signals
-from timely_env.files import PathLike, refuse_existing, write_whole
+from timely_env.files import PathLike, write_whole
 from timely_env.model.system import STAY_RANGE, System
 from timely_env.model.system_file import save_system
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+MOST_PROBES = 10**6
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +103,9 @@ def fit(
     time_unit: str | None = None,
     date_order: str | None = None,
     step: float | None = None,
+    where: str | Sequence[str] | Mapping[str, Any] = (),
+    mark: float | str | Sequence[float | str] | None = None,
+    weights: Any = None,
     out: PathLike | None = None,
     plot: PathLike | None = None,
     force: bool = False,
@@ -97,8 +113,8 @@ def fit(
 ) -> Fit:
     """Fit a system to a delay log, and advise how to sample over it. It does all that `timely fit` does.
 
-    Each keyword is the option of that name, and `layout` takes `encoding`, `delimiter`, `decimal` and `skip_rows`, also
-    with `signals_` before them. Nothing is written unless `out` or `plot` is given.
+    Each keyword is the option of that name, and `layout` takes `encoding`, `delimiter`, `decimal`, `skip_rows` and
+    `sheet`, also with `signals_` before them. Nothing is written unless `out` or `plot` is given.
 
     Args:
         delays: A path, a data frame, or an array in which NaN is a lost packet.
@@ -107,8 +123,8 @@ def fit(
     """
     if [theta is not None, sigma2 is not None] != [signals is None] * 2:
         raise ValueError("the processes come from --signals FILE, or from --theta with --sigma2. Give one of the two.")
-    checks.known_keywords("keyword argument", layout, [start + name for start in ("", "signals_") for name in _LAYOUT])
-    _check_choices(law=law, unit=unit, sent_unit=sent_unit, time_unit=time_unit, missing=missing, date_order=date_order)
+    checks.known_keywords("keyword argument", layout, [start + name for start in ("", "signals_") for name in LAYOUT])
+    check_choices(law=law, unit=unit, sent_unit=sent_unit, time_unit=time_unit, missing=missing, date_order=date_order)
     of_signals = {
         "signal": signal,
         "id_column": id_column,
@@ -120,13 +136,17 @@ def fit(
     unused = [name for name, value in of_signals.items() if signals is None and value not in (None, (), [])]
     if interval is not None and (sent_column is not None or sent_unit or times is not None):
         raise ValueError("the send times come from --interval or from the log. Give one of the two.")
-    _guard([out, plot], [delays, signals], force)
+    guard([out, plot], [delays, signals], force)
 
-    readings = [reading_of(delays, "delays", times, "--", **_layout(layout, ""))]
+    readings = [reading_of(delays, "delays", times, "--", **layout_of(layout, ""))]
+    if signals is not None:
+        readings.append(reading_of(signals, "signals", None, "--signals-", **layout_of(layout, "signals_")))
+    for reading in readings:
+        reading.where, reading.shared, reading.marks = conditions_of(where), len(readings) > 1, marks_of(mark)
     interval = None if interval is None else checks.positive("interval", interval)
-    sends = SendOptions(_name(sent_column), sent_unit, date_order, interval)
+    sends = SendOptions(name_of(sent_column), sent_unit, date_order, interval)
     missing = missing or (None if isinstance(delays, str | os.PathLike) else "lost")
-    log = read_delays(readings[0], _name(column), unit, missing, lost_when, sends)
+    log = read_delays(readings[0], name_of(column), unit, missing, lost_when, sends)
     if unused:
         flags = ", ".join("--" + name.replace("_", "-") for name in unused)
         readings[0].warnings.append(
@@ -134,23 +154,33 @@ def fit(
         )
     fields, processes = {"theta": theta, "sigma2": sigma2, "max_rate": max_rate, "feedback": feedback}, {}
     if signals is not None:
-        readings.append(reading_of(signals, "signals", None, "--signals-", **_layout(layout, "signals_")))
         chosen = [str(name) for name in ([signal] if isinstance(signal, str | int) else signal)]
         step = None if step is None else checks.positive("step", step)
-        options = SignalOptions(chosen, _name(id_column), _name(time_column), time_unit, date_order, step)
-        processes = {one.name: fit_process(one.times, one.values) for one in read_signals(readings[1], options)}
-        readings[1].warnings += process_warnings(processes)
+        options = SignalOptions(chosen, name_of(id_column), name_of(time_column), time_unit, date_order, step)
+        processes = fit_processes(readings[1], read_signals(readings[1], options))
+        check_conditions(*readings)
         fields |= {name: [getattr(found, name) for found in processes.values()] for name in ("theta", "sigma2")}
-    if not log.in_seconds and (processes or log.times is not None):
+    if not log.in_seconds:
         readings[0].warnings.append(
-            "the delays name no unit, and are taken as seconds to match the times. If not, pass --unit."
+            "the delays name no unit, and are taken as seconds, as theta is per second. If they are not, pass --unit."
         )
+    bare = System(fields["theta"], fields["sigma2"], 1 / np.nanmean(log.delays))  # type: ignore[arg-type]
+    names, weighted = list(processes) or [str(place + 1) for place in range(bare.processes)], []
+    if weights is not None:
+        factors = weights_of(weights, names, bare.variances)
+        fields["sigma2"] = factors * bare.sigma2
+        weighted = ["each sigma2 is multiplied by its weight: " + ", ".join(f"{one:.4g}" for one in factors)]
+        readings[-1].notes.append(f"{weighted[0]} (--weights)")
 
     found = _fit_and_advise(readings, log, fields, law, erasure, processes)
+    delivered = log.delivered
+    found.warnings.extend(slow_warnings(found.system, delivered, names))
+    if processes and weights is None:
+        found.warnings.extend(dominance_warnings(found.system, delivered, names))
     if out is not None:
         clock = "seconds" if log.in_seconds or processes else "the unit of the delay log"
         comments = [f"Fitted by `timely fit`. Times are in {clock}."]
-        comments += [f"Process {place}: {name}" for place, name in enumerate(processes, 1)]
+        comments += [*weighted] + [f"Process {place}: {name}" for place, name in enumerate(processes, 1)]
         save_system(found.system, out, comments=comments, overwrite=force)
     if plot is not None:
         from timely_env.experiments.output.plotting import to_png
@@ -168,12 +198,15 @@ def _fit_and_advise(
     processes: dict[str, ProcessFit],
 ) -> Fit:
     reading, delivered, unit = readings[0], log.delivered, " s" if log.in_seconds else ""
-    lost, rows = log.delays.size - delivered.size, np.arange(log.delays.size, dtype=np.float64)
+    whole, log = log.delays, _stretches(reading, log)
+    lost, rows = whole.size - delivered.size, np.arange(log.delays.size, dtype=np.float64)
 
     def fitted(part: slice, states: bool = True) -> tuple[System, LinkFit]:
         delays = log.delays[part]
-        share = float(np.isnan(delays).mean()) if erasure is None else erasure
-        plain = System(**fields, erasure=share, **fit_service(delays[~np.isnan(delays)], law))
+        counted = whole if part == slice(None) else delays
+        share = float(np.isnan(counted).mean()) if erasure is None else erasure
+        arrived = delivered if counted is whole else delays[~np.isnan(delays)]
+        plain = System(**fields, erasure=share, **fit_service(arrived, law))
         link = fit_link(delays, (rows if log.times is None else log.times)[part], states)
         pace = max(float((link.link().chances @ link.delays).max()), 1 / (plain.max_rate or np.inf))
         if link.rates.max() * pace * STAY_RANGE[0] * len(link.rates) > 1:  # no sample would feel such short spells
@@ -186,7 +219,7 @@ def _fit_and_advise(
     shape = "".join(f", {key} {value:.4g}" for key, value in system.service.items() if isinstance(value, float))
     reading.notes += [
         f"{delivered.size:,} delays, of mean {delivered.mean():.5g}{unit} and at most {delivered.max():.5g}{unit}",
-        f"{lost:,} of {log.delays.size:,} packets lost; erasure {system.erasure:.4g} (--erasure)",
+        f"{lost:,} of {whole.size:,} packets lost; erasure {system.erasure:.4g} (--erasure)",
         f"service law {system.service['law']}{shape} (--law)",
         f"{len(system.link)} link states predict held-out stretches best (--sent-column none)"
         if system.link
@@ -195,6 +228,7 @@ def _fit_and_advise(
     reading.warnings += (
         warnings + tail_warnings(delivered) + (law_warnings(system, delivered) if law != "sample" else [])
     )
+    reading.warnings += overlap_warnings(log.delays, log.times)
     probes = Log(log.delays, log.times, erasure)
     advice, rule = advise(system, link, probes, fitted, blind, unit)
     choices = {str(one.path): one.notes for one in readings}
@@ -203,38 +237,11 @@ def _fit_and_advise(
     )
 
 
-_LAYOUT = ("encoding", "delimiter", "decimal", "skip_rows")
-
-
-def _layout(given: dict[str, Any], start: str) -> dict[str, Any]:
-    layout = {name: given.get(start + name) for name in _LAYOUT}
-    if layout["skip_rows"] is not None:
-        layout["skip_rows"] = checks.whole("skip-rows", layout["skip_rows"], 0)
-    if layout["decimal"] is not None:
-        checks.one_of("decimal", layout["decimal"], ("point", "comma"))
-    return layout
-
-
-def _name(column: str | int | None) -> str | None:
-    return None if column is None else str(column)
-
-
-def _check_choices(**given: str | None) -> None:
-    choices = {"law": LAWS, "missing": ("lost", "skip"), "date_order": ("dmy", "mdy", "ymd")}
-    for name, value in given.items():
-        if value is not None:
-            checks.one_of(name, value, choices.get(name, tuple(SECONDS)))
-
-
-def _guard(outputs: list[PathLike | None], sources: list[Any], force: bool) -> None:
-    """Before any work, see that nothing will be lost."""
-    taken = [Path(source).resolve() for source in sources if isinstance(source, str | os.PathLike)]
-    for option, path in zip(("--out", "--plot"), outputs, strict=True):
-        if path is not None:
-            if Path(path).resolve() in taken:
-                raise ValueError(f"{option} {path} is one of the logs, or the other output. Choose another name.")
-            if Path(path).is_dir() or (option == "--plot" and Path(path).suffix.lower() != ".png"):
-                raise ValueError(f"{option} {path} is a folder or has the wrong ending. Name a file, .png for a plot.")
-            if not force:
-                refuse_existing(Path(path), f"Choose another {option}, or pass --force to overwrite it.")
-            taken.append(Path(path).resolve())
+def _stretches(reading: Reading, log: DelayLog) -> DelayLog:
+    """The log, or stretches from all over a very long one."""
+    if log.delays.size <= MOST_PROBES:
+        return log
+    starts = np.linspace(0, log.delays.size - MOST_PROBES // 20, 20).astype(np.intp)
+    kept = (starts[:, None] + np.arange(MOST_PROBES // 20)).ravel()
+    reading.notes.append(f"the link's states are fitted on {kept.size:,} probes, in 20 stretches")
+    return DelayLog(log.delays[kept], log.in_seconds, None if log.times is None else log.times[kept])

@@ -96,7 +96,7 @@ class LinkFit:
             }
             if law != "sample":
                 state |= fit_service(np.random.default_rng(0).choice(link.delays, 20_000, p=chances), law)
-            states.append(state | {"next": rates / rates.sum(), "erasure": erasure if own_losses else None})
+            states.append(state | {"next": np.abs(rates) / rates.sum(), "erasure": erasure if own_losses else None})
         return states or None
 
 
@@ -120,7 +120,7 @@ def fit_link(delays: Array, times: Array, states: bool = True) -> LinkFit:
     gaps = np.minimum(gaps, 100 * gaps.mean())  # a pause in the log is no spell
     counts = [np.bincount(blocks * shape[1] + bins, one, math.prod(shape)).reshape(shape) for one in chances.T]
     spent = np.array([np.bincount(blocks, one * gaps) for one in chances.T]).T
-    return LinkFit(chances, rates, edges, means, np.stack(counts, axis=1), spent)
+    return LinkFit(chances, rates, edges, means, np.stack(counts, axis=1, dtype=np.float64), spent)
 
 
 def _edges(delays: Array, count: int) -> Array:

@@ -88,8 +88,8 @@ def process_warnings(fits: dict[str, ProcessFit]) -> list[str]:
     found = []
     if jumpy := [name for name, fit in fits.items() if fit.jumps]:
         found.append(
-            f"a few large jumps set the fit of {listed(jumpy)}. If they are faults or codes such as -999, empty "
-            "those cells."
+            f"a few large jumps set the fit of {listed(jumpy)}. If they are faults, empty those cells, or pass "
+            "--mark with the value that stands for no reading."
         )
     if drifting := [name for name, fit in fits.items() if not fit.reverts]:
         found.append(

@@ -1,121 +1,149 @@
-"""A column of text as numbers, and the units of time that headers and cells name."""
+"""A column of text as numbers."""
 
 import re
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from timely_env.experiments.logs.reading import MISSING, Reading
+from timely_env.experiments.logs.cells import arrow, mask, missing_in, parts, sample
+from timely_env.experiments.logs.names import SECONDS, unit_in
+from timely_env.experiments.logs.reading import Reading, listed
 from timely_env.numerics.decay import Array
 
-SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
-_SPELLINGS = {
-    "ns": "ns|nsecs?|nanos|nanoseconds?",
-    "us": "[uµμæ]s|[uµμ]secs?|micros|microseconds?",  # a DOS code page's micro sign reads as æ
-    "ms": "ms|msecs?|millis|milliseconds?",
-    "s": "s|secs?|seconds?",
-    "min": "mins?|minutes?",
-    "h": "h|hrs?|hours?",
-    "d": "days?",
-}
-_CLUTTER = str.maketrans({"\u2212": "-", "\xa0": None, "\u202f": None, "\u2009": None, "'": None, "\u2019": None})
-_GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{0}]\d{{3}})+"
+_CLUTTER = "[\xa0\u202f\u2009'\u2019]"
+_UNIT = r"[a-zA-Zµμ%°℃℉][a-zA-Zµμ%°/²³]{0,5}"
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 
-def words(name: str) -> list[str]:
-    """The words of a column's name, in lower case: `DelayMs`, `delay_ms` and `delay (ms)` have the same."""
-    split = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{2})(?=[mun]s\b)", " ", name)
-    return re.findall(r"[^\W\d_]+", split.lower())
+class Numbers(NamedTuple):
+    """NaN where missing. If cells name units of time, `seconds` is in each one's, or NaN. `unit` is any other."""
+
+    values: Array
+    seconds: Array | None = None
+    unit: str | None = None
 
 
-def unit_in(name: str) -> str | None:
-    """The last unit of time that a name holds. The s of m/s is none, nor a `min` that may mean least."""
-    found = words(re.sub(r"(?<=\b\w)/\w+", "", name))
-    if not re.search(r"(?i)[(\[]min|^min$|^(t|time|elapsed)[\W_]*min$", name):
-        found = [word for word in found if word != "min"]
-    units = [unit for word in found for unit, spellings in _SPELLINGS.items() if re.fullmatch(spellings, word)]
-    return units[-1] if units else None
-
-
-def is_missing(cells: "pd.Series[str]") -> "np.ndarray":
-    """Which cells say that there is no value."""
-    return np.fromiter(map(MISSING.__contains__, map(str.lower, cells.tolist())), bool, len(cells))
-
-
-def looks_numeric(cells: "pd.Series[str]") -> bool:
+def looks_numeric(cells: pd.Series) -> bool:
     """Whether most of a column's first values are numbers, however they are spelled."""
-    given = [cell for cell in cells[cells != ""].head(200).tolist() if cell.lower() not in MISSING]
-    pattern = r"[-+]?[.,]?\d[\d.,]*(?: \d{3}[\d.,]*)*(?:e[-+]?\d+)? ?[a-zµμ%°]{0,4}"
-    numbers = [cell for cell in given if re.fullmatch(pattern, cell.translate(_CLUTTER), re.IGNORECASE)]
-    dates = [cell for cell in numbers if re.fullmatch(r"\d\d?\.\d\d?\.(\d\d|\d{4})", cell)]
-    return 2 * (len(numbers) - len(dates)) > len(given)
+    given = [re.sub(_CLUTTER, "", cell) for cell in sample(cells)]
+    pattern = rf"[-+\u2212]?[.,]?\d[\d.,]*(?: \d{{3}}[\d.,]*)*(?:[eE][-+]?\d+)? ?(?:{_UNIT})?"
+    numbers = [cell for cell in given if re.fullmatch(pattern, cell)]
+    others = [cell for cell in numbers if re.fullmatch(r"\d\d?\.\d\d?\.(\d\d|\d{4})|(\d+\.){3}\d{1,3}", cell)]
+    return 2 * (len(numbers) - len(others)) > len(given)
 
 
-def read_numbers(reading: Reading, table: pd.DataFrame, column: str) -> tuple[Array, Array | None]:
-    """A column's numbers, NaN where missing. If cells name units of time, also the seconds in each one's unit."""
-    cells = table[column]
-    given = ~is_missing(cells)
-    values, seconds = np.full(len(cells), np.nan), None
-    texts, lines = cells[given].tolist(), cells.index[given]
-    joined = "\n".join(texts)
-    if not joined.isascii() or " " in joined or "'" in joined:
-        joined = re.sub(r"(?<=\d) (?=\d{3}(?!\d))", "", joined.translate(_CLUTTER))
-    if joined.lower() != joined.upper():  # some cell has a letter
-        joined, scales = _strip_units(joined)
-        if scales is not None and len(scales) == len(texts):
-            seconds = np.full(len(cells), np.nan)
-            seconds[given] = scales
-    if _has_decimal_commas(reading, table, column, joined):
-        joined = re.sub(rf"(?m)^{_GROUPED.format('.')}(?=,|$)", lambda found: found[0].replace(".", ""), joined)
-        joined = joined.replace(",", ".")
-        reading.notes.append(f"{column!r} has decimal commas ({reading.prefix}decimal)")
-    elif "," in joined:
-        joined = re.sub(rf"(?m)^{_GROUPED.format(',')}(?=\.|$)", lambda found: found[0].replace(",", ""), joined)
-        reading.notes.append(f"commas in {column!r} mark thousands ({reading.prefix}decimal)")
-    plain = joined.split("\n") if texts else []
-    try:
-        values[given] = np.array(plain, dtype=np.float64)
-    except ValueError:
-        values[given] = pd.to_numeric(pd.Series(plain if len(plain) == len(texts) else texts), errors="coerce")
-    wrong = np.flatnonzero(~np.isfinite(values[given]))
-    if wrong.size:
-        raise reading.error(
-            f"{texts[wrong[0]][:40]!r} in column {column!r} is not a number. Mend the cell, or leave it empty.",
-            lines[wrong[0]],
-        )
-    return values, seconds
+def rough_numbers(cells: pd.Series) -> Array:
+    """For a guess at what a column is: NaN for any cell that is not a plain number."""
+    values = np.empty(len(cells))
+    for rows, part in parts(cells):
+        found = _plain(part)
+        values[rows] = _where_plain(pc.replace_substring(part, ",", ".")) if found is None else found
+    return values
 
 
-def _strip_units(joined: str) -> tuple[str, Array | None]:
-    """The cells without their units of time, and the seconds in each: NaN where a cell names none."""
-    parts = re.findall(r"(?im)^(.*?)(?:(?<=\d) ?([a-zµμ]+))?$", joined)
-    units = {word: unit_in(word) for word in {word for _, word in parts}}
-    if not any(units.values()):
-        return joined, None
-    bare = "\n".join(number if units[word] else number + word for number, word in parts)
-    return bare, np.array([SECONDS.get(units[word] or "", np.nan) for _, word in parts])
+def read_numbers(reading: Reading, table: pd.DataFrame, column: str) -> Numbers:
+    """A column's numbers. A cell that is neither a number nor missing is an error."""
+    values, seconds, others = np.empty(len(table)), None, dict[str, None]()
+    commas, noted = _has_decimal_commas(reading, table, column), False
+    for rows, part in parts(table[column]):
+        marked = pc.any(pc.match_substring(part, "." if commas else ",")).as_py()
+        noted |= bool(marked or commas)
+        found = None if marked else _plain(pc.replace_substring(part, ",", ".") if commas else part)
+        if found is None:
+            found, units = _spelled_out(part, commas)
+            named = units.dictionary.to_pylist()
+            scales = np.array(
+                [SECONDS.get(unit_in(word) or "", np.nan) if "/" not in word else np.nan for word in named]
+            )
+            others |= {word: None for word, scale in zip(named, scales, strict=True) if word and np.isnan(scale)}
+            if not np.isnan(scales).all():
+                seconds = np.full(len(table), np.nan) if seconds is None else seconds
+                seconds[rows] = scales[units.indices.to_numpy()]
+            if others and ("" in named or len(others) > 1):  # a letter on a few cells is a slip, and no unit
+                lettered = np.array([word in others for word in named])[units.indices.to_numpy()]
+                if 2 * lettered.sum() < np.isfinite(found).sum():
+                    found = np.where(lettered, np.nan, found)
+        odd = np.flatnonzero(~np.isfinite(found))
+        if (wrong := odd[~mask(missing_in(part.take(odd)))]).size:
+            raise reading.error(
+                f"{part[wrong[0]].as_py()[:40]!r} in column {column!r} is not a number. Mend the cell, or leave it "
+                "empty.",
+                table.index[rows][wrong[0]],
+            )
+        values[rows] = found
+    if len(others) + (seconds is not None) > 1:
+        raise reading.error(f"column {column!r} mixes units, such as {listed(list(others))}. Export it in one unit.")
+    if noted:
+        told = f"{column!r} has decimal commas" if commas else f"commas in {column!r} mark thousands"
+        reading.notes.append(f"{told} ({reading.prefix}decimal)")
+    return Numbers(values, seconds, next(iter(others), None))
 
 
-def _has_decimal_commas(reading: Reading, table: pd.DataFrame, column: str, joined: str) -> bool:
+def _plain(part: pa.Array) -> Array | None:
+    for attempt in range(2):
+        try:
+            cells = pc.if_else(missing_in(part), None, part) if attempt else part
+            pc.cast(cells[:100], pa.float64())  # Arrow is slow to fail on many cells
+            return pc.cast(cells, pa.float64()).to_numpy(zero_copy_only=False)
+        except pa.ArrowInvalid:
+            continue
+    return None
+
+
+def _where_plain(part: pa.Array) -> Array:
+    plain = pc.if_else(pc.match_substring_regex(part, f"^{_NUMBER}$"), part, None)
+    return pc.cast(plain, pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def _spelled_out(part: pa.Array, commas: bool) -> tuple[Array, Any]:
+    """Numbers with thousands marks, odd signs or units; and those units."""
+    part = pc.if_else(missing_in(part), "", part)
+    if not pc.all(pc.string_is_ascii(part)).as_py() or pc.any(pc.match_substring(part, "'")).as_py():
+        part = pc.replace_substring(pc.replace_substring_regex(part, _CLUTTER, ""), "\u2212", "-")
+    bare = pc.utf8_rtrim(part, "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZµμ%°℃℉/²³")
+    units = pc.utf8_ltrim(pc.utf8_ltrim(part, "0123456789+-., "), " ")
+    if pc.any(pc.match_substring_regex(units, r"\d")).as_py():  # an exponent
+        units = pc.replace_substring_regex(units, r"^.*\d ?", "")
+    bare, thousands = pc.utf8_rtrim(bare, " "), "." if commas else ","
+    grouped = pc.match_substring_regex(bare, rf"^[-+]?[1-9]\d{{0,2}}([ {thousands}]\d{{3}})+([^ {thousands}\d]\d*)?$")
+    if pc.any(grouped).as_py():
+        bare = pc.if_else(grouped, pc.replace_substring_regex(bare, f"[ {thousands}]", ""), bare)
+    values = _where_plain(pc.replace_substring(bare, ",", ".") if commas else bare)
+    return values, pc.if_else(pa.array(np.isnan(values)), "", units).dictionary_encode()
+
+
+def _has_decimal_commas(reading: Reading, table: pd.DataFrame, column: str) -> bool:
     if reading.decimal:
         return reading.decimal == "comma"
+    cells = arrow(table[column])
+    has_comma = pc.match_substring(cells, ",")
+    first = pc.index(has_comma, True).as_py()
+    own = sample(table[column], 2000) + (sample(table[column].iloc[first:], 2000) if first > 1000 else [])
+    own = [re.sub(rf"{_CLUTTER}| (?=\d)| ?{_UNIT}$", "", cell).replace("\u2212", "-") for cell in own]
     # A mark is surely decimal where what follows it is not a group of three digits, or nothing comes before.
     sure = (
         r"(?m)^[-+]?(?:[\d{1}]*[{0}](?:\d{{1,2}}|\d{{4,}})|(?:0|\d{{4,}}|[\d{1}]*[{1}]\d{{3}})?[{0}]\d+)"
         r"(?:[eE][-+]?\d+)?$"
     )
-    nearby = "\n".join(table.head(2000).to_numpy().ravel().tolist())
-    for text in (joined[:200_000], nearby):
+    joined = "\n".join(own)
+    if "," not in joined and "." not in joined:
+        return False
+    for nearby in (False, True):
+        text = (
+            "\n".join(cell for name in table.columns[:50] for cell in sample(table[name], 1000)) if nearby else joined
+        )
         commas, points = (len(re.findall(sure.format(*marks), text)) for marks in (",.", ".,"))
         if commas or points:
-            return commas > points and ("," in joined or "." in joined)
-    if "," not in joined or re.search(r",\d{3},", joined):
+            return commas > points
+    if first < 0 or re.search(r",\d{3},", joined):
         return False
-    if table.attrs["delimiter"] != "," and all("," in cell for cell in joined.split("\n", 2000)[:2000]):
+    if table.attrs.get("delimiter") != "," and all("," in cell for cell in own):
         return True  # three decimals in every row; whole numbers would not all lie between 1,000 and 999,999
-    line = table.index[table[column].str.contains(",")][0]
     raise reading.error(
-        f"{table[column][line]!r} may have a decimal comma or a thousands comma. Pass {reading.prefix}decimal comma "
+        f"{cells[first].as_py()!r} may have a decimal comma or a thousands comma. Pass {reading.prefix}decimal comma "
         f"or {reading.prefix}decimal point.",
-        line,
+        table.index[first],
     )

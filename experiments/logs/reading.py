@@ -1,73 +1,74 @@
 """One log being read: the user's options for it, the choices made, and its errors."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
-import pandas as pd
-
-from timely_env.files import decode, read_small
-
+#: Of a log once it is unpacked.
 MAX_BYTES = 256 * 2**20
-#: Cells that say that there is no value, in lower case.
-MISSING = frozenset(
-    [
-        "",
-        "na",
-        "n/a",
-        "#n/a",
-        "nan",
-        "null",
-        "none",
-        "nil",
-        "-",
-        "--",
-        "\u2013",
-        "\u2014",
-        "?",
-        "*",
-        "lost",
-        "timeout",
-        "unknown",
-        "unavailable",
-    ]
-)
+MAX_COLUMNS = 2048
+#: Rows times columns. Short rows are padded, so one long row could otherwise fill the memory.
+MAX_CELLS = 10**8
+LEAST_ROWS = 20
 
 
 @dataclass
 class Reading:
-    """One file being read: what the user has settled about its layout, and the choices made, to print."""
+    """One file being read: what the user has settled about it, and the choices made, to print."""
 
     path: Path
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
     skip_rows: int | None = None
-    #: What this file's options start with on the command line.
+    sheet: str | None = None
+    #: What this file's own options start with on the command line.
     prefix: str = "--"
-    #: The text of a log that is no file.
-    content: str | None = None
+    #: The data frame of a log that is no file.
+    frame: Any = None
+    #: Each is `COLUMN=VALUE`. If they are `shared` with another log, those that do not fit this one go in `unmatched`.
+    where: Sequence[str] = ()
+    shared: bool = False
+    unmatched: dict[str, str] = field(default_factory=dict)
+    #: The values that mark no reading, or None to find them.
+    marks: Sequence[float] | None = None
+    #: The columns in the file's order, and for those that have been merged, into which.
+    fields: list[str] = field(default_factory=list)
+    merged: dict[str, str] = field(default_factory=dict)
+    #: The lines at which a table is broken by a comment or a second header.
+    breaks: list[int] = field(default_factory=list)
+    #: What the numbers of a table's index count.
+    counts: str = "line"
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
-    def text(self) -> str:
-        """The file's text."""
-        if self.content is not None:
-            return self.content
-        text, encoding = decode(self.path, read_small(self.path, MAX_BYTES), self.encoding)
-        self.notes.append(f"encoding {encoding} ({self.prefix}encoding)")
-        return text
-
     def error(self, message: str, line: int | None = None) -> ValueError:
         """An error that names the file and the line."""
-        return ValueError(f"{self.path}{f', line {line}' if line else ''}: {message}")
+        return ValueError(f"{self.path}{f', {self.counts} {line}' if line else ''}: {message}")
 
-    def skipped(self, lines: "pd.Index[int] | list[int]", what: str) -> None:
+    def skipped(self, lines: Any, what: str) -> None:
         """Note rows that are left out."""
         if len(lines):
             listed = ", ".join(map(str, lines[:5])) + ", ..." * (len(lines) > 5)
-            self.notes.append(f"skipped {len(lines):,} {what}: line{'s' * (len(lines) > 1)} {listed}")
+            self.notes.append(f"skipped {len(lines):,} {what}: {self.counts}{'s' * (len(lines) > 1)} {listed}")
+
+    def has_no_use_for(self, form: str, *options: str) -> None:
+        """Warn of each of these options that is given, as this form of log has nothing for it to settle."""
+        for name in options:
+            if getattr(self, name) is not None:
+                self.warnings.append(f"{self.prefix}{name.replace('_', '-')} had no effect, as {self.path} is {form}.")
+
+    def check_size(self, size: int = 0, rows: int = 0, columns: int = 0) -> None:
+        """Refuse a log that is past a limit."""
+        if size > MAX_BYTES:
+            raise self.error(f"it unpacks to over {MAX_BYTES // 2**20} MiB, which is the limit. Use a part of it.")
+        if columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
+            raise self.error(
+                f"it has over {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells, which is the limit. Cut it down."
+            )
 
 
-def listed(names: "pd.Index[str] | list[str]") -> str:
+def listed(names: Any) -> str:
     """Names from a file, quoted, for a message."""
-    return ", ".join(repr(name[:40]) for name in names[:16]) + ", ..." * (len(names) > 16)
+    return ", ".join(repr(str(name)[:60]) for name in names[:16]) + ", ..." * (len(names) > 16)

@@ -2,12 +2,18 @@
 
 import re
 import warnings
+from fractions import Fraction
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from pandas.tseries.api import guess_datetime_format
 
-from timely_env.experiments.logs.numbers import SECONDS, is_missing, looks_numeric, read_numbers, unit_in, words
+from timely_env.experiments.logs.cells import arrow, column, mask, missing_in, parts, sample
+from timely_env.experiments.logs.names import SECONDS, TIME, says, unit_in, words
+from timely_env.experiments.logs.numbers import looks_numeric, read_numbers
 from timely_env.experiments.logs.reading import Reading
 from timely_env.numerics.decay import Array
 
@@ -17,12 +23,24 @@ _DATE = (
     r"|\d{1,2}[-. ]+[A-Za-z]{3,9}[-., ]+\d{2,4}|[A-Za-z]{3,9}\.? +\d{1,2},? +\d|\d{8}T\d{4}"
 )
 _DIGITS = r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d([0-5]\d){1,2})?"
+_DOTTED = r"([01]?\d|2[0-3])\.([0-5]\d)"
+_ADDRESS = r"(\d{1,3}\.){3}\d{1,3}(:\d+)?|[\da-fA-F]*::[\da-fA-F:]*|([\da-fA-F]{1,4}:){5,7}[\da-fA-F]{1,4}"
 DAY = 86400.0
 
 
-def kind_of(cells: "pd.Series[str]") -> str | None:
-    """`date`, `clock` or `timestamp` for a column of those, else None."""
-    given = cells[cells != ""].head(50).tolist()
+class Times(NamedTuple):
+    """Seconds after `origin`, which keeps their precision. Their unit is not `known` where plain numbers name none."""
+
+    seconds: Array
+    origin: Fraction
+    known: bool = True
+
+
+def kind_of(cells: pd.Series) -> str | None:
+    """`date`, `clock`, `timestamp` or `address` for a column of those, else None."""
+    given = [cell[:80] for cell in sample(cells, 50)]
+    if given and all(re.fullmatch(_ADDRESS, cell) for cell in given):
+        return "address"
     dated, timed = (
         2 * sum(bool(re.search(part, cell)) for cell in given) > len(given) for part in (_DATE, _CLOCK + r"|\dT\d{4}")
     )
@@ -31,81 +49,130 @@ def kind_of(cells: "pd.Series[str]") -> str | None:
     )
 
 
+def with_colons(cells: pd.Series, beside_a_date: bool) -> Any:
+    """A clock such as 18.00.00, alone or after a date, with colons in place of its dots. None for any other column."""
+    given, name = sample(cells, 2000), str(cells.name)
+
+    def all_are(pattern: str) -> bool:
+        return bool(given) and all(re.fullmatch(pattern, cell) for cell in given)
+
+    named = says(name, TIME | {"clock", "uhrzeit", "ora", "aika"}) and not says(name, frozenset(["date"]))
+    if all_are(rf"({_DATE})\d*[ T_]{_DOTTED}(\.[0-5]\d.*)?"):
+        start = r"([ T_])"
+    elif all_are(rf"{_DOTTED}\.[0-5]\d([.,]\d+)?") and (
+        named or not all_are(r"(0?[1-9]|[12]\d)\.(0[1-9]|1[0-2])\.\d\d")
+    ):
+        if not named and all_are(r"(\d+\.){3}\d+") and len({cell[:8] for cell in given}) < 3:
+            return None  # an address
+        start = r"^()"
+    elif named and not unit_in(name) and all_are(_DOTTED) and (beside_a_date or _steps_as_minutes(given)):
+        start = r"^()"
+    else:
+        return None
+    mended = pc.replace_substring_regex(arrow(cells), start + r"(\d\d?)\.(\d\d)", r"\1\2:\3", max_replacements=1)
+    return pc.replace_substring(pc.replace_substring_regex(mended, r"(:\d\d)\.", r"\1:", max_replacements=1), "_", " ")
+
+
+def _steps_as_minutes(given: list[str]) -> bool:
+    """Whether numbers such as 18.55 are more evenly spaced as hours and minutes than as they stand."""
+    values = np.array(given, dtype=np.float64)
+    steps = [np.diff(one).round(6) for one in (values, (values // 1 * 60 + values % 1 * 100))]
+    return len(np.unique(steps[1][steps[1] > 0])) < len(np.unique(steps[0][steps[0] > 0]))
+
+
 def read_times(
-    reading: Reading, table: pd.DataFrame, column: str, unit: str | None, order: str | None, option: str = "--time-unit"
-) -> Array:
-    """Seconds from some origin. `unit` is that of plain numbers, and `order` is `dmy`, `mdy` or `ymd`."""
-    cells = table[column]
-    if (absent := is_missing(cells)).any():
-        raise reading.error(
-            f"column {column!r} has no time here. Fill it in, or remove the row.", table.index[absent][0]
-        )
+    reading: Reading, table: pd.DataFrame, name: str, unit: str | None, order: str | None, option: str = "--time-unit"
+) -> Times:
+    """NaN where a cell is empty. `unit` is that of plain numbers, and `order` is `dmy`, `mdy` or `ymd`."""
+    cells = table[name]
     kind = kind_of(cells)
     if kind is None:
-        return _from_numbers(reading, table, column, unit, option)
-    if re.search(r":\d\d,\d", cells.iloc[0]):
-        cells = cells.str.replace(r"(?<=:\d\d),", ".", regex=True)
+        return _from_numbers(reading, table, name, unit, order, option)
+    texts, example = arrow(cells), sample(cells)[0]
+    if re.search(r":\d\d,\d", example):
+        texts = pc.replace_substring_regex(texts, r"(:\d\d),", r"\1.")
+    if " @ " in example:  # as Kibana writes it
+        texts = pc.replace_substring(texts, " @ ", " ")
     if kind != "clock":
-        return _from_dates(reading, cells, order)
-    seconds = _from_dates(reading, "2000-01-01 " + cells, None)
-    midnights = np.cumsum(np.diff(seconds, prepend=seconds[0]) < -DAY / 2)
+        return _from_dates(reading, column(texts, cells), order)
+    dated = pc.if_else(missing_in(texts), "", pc.binary_join_element_wise("2000-01-01", texts, " "))
+    times = _from_dates(reading, column(dated, cells), None)
+    known = ~np.isnan(times.seconds)
+    midnights = np.cumsum(np.diff(times.seconds[known], prepend=0.0) < -DAY / 2)
     if midnights[-1]:
         reading.notes.append(f"the times have no date: {midnights[-1]} jumps back are taken as midnights")
-    return seconds + DAY * midnights
+        times.seconds[known] += DAY * midnights
+    return times
 
 
-def _from_numbers(reading: Reading, table: pd.DataFrame, column: str, unit: str | None, option: str) -> Array:
-    values, own_units = read_numbers(reading, table, column)
-    if own_units is not None and not np.isnan(own_units).any():
-        return values * own_units
-    unit, size = unit or unit_in(column), float(np.median(values))
-    serial = 30_000 < values.min() < values.max() < 70_000  # as a spreadsheet counts days
-    if unit is None and serial and {"date", "datetime"} & set(words(column)):
+def whole(reading: Reading, table: pd.DataFrame, name: str, seconds: Array) -> Array:
+    """`seconds`, if every row has a time."""
+    if (absent := np.isnan(seconds)).any():
+        raise reading.error(
+            f"column {name!r} has no time here. Fill it in, or remove the row.", table.index[absent.argmax()]
+        )
+    return seconds
+
+
+def _from_numbers(
+    reading: Reading, table: pd.DataFrame, name: str, unit: str | None, order: str | None, option: str
+) -> Times:
+    values, own_units, _ = read_numbers(reading, table, name)
+    if np.isnan(values).all():
+        raise reading.error(f"column {name!r} holds no times. Pick another.")
+    if own_units is not None and not np.isnan(own_units[~np.isnan(values)]).any():
+        return Times(values * own_units, Fraction(0))
+    start = int(np.isnan(values).argmin())
+    some = values[start : start + 100_000]
+    unit, size = unit or unit_in(name), float(np.nanmedian(some))
+    serial = 30_000 < np.nanmin(values) < np.nanmax(values) < 70_000  # as a spreadsheet counts days
+    if unit is None and serial and {"date", "datetime"} & set(words(name)):
         unit = "d"
+    known = unit is not None or size > 1e9
     if unit is None:
-        if serial and np.median(np.diff(np.unique(values))) < 0.05:
-            raise reading.error(f"{column!r} may hold spreadsheet dates. Pass {option} d if so, or {option} s.")
-        if table[column].head(1000).str.fullmatch(_DIGITS).all():
+        if serial and np.nanmedian(np.diff(np.unique(some))) < 0.05:
+            raise reading.error(f"{name!r} may hold spreadsheet dates. Pass {option} d if so, or {option} s.")
+        if all(re.fullmatch(_DIGITS, cell) for cell in sample(table[name], 1000)):
             reading.notes.append(f"times are dates in digits, the year first ({option})")
-            return _from_dates(reading, table[column].str.ljust(14, "0"), None)
-        unit = (
-            "ns" if size > 1e17 else "us" if size > 1e14 else "ms" if size > 1e11 else "s"
-        )  # by the size of Unix times
-    reading.notes.append(f"times are in {unit} ({option})")
-    return (values - values[0]) * SECONDS[unit]
+            texts = arrow(table[name])
+            return _from_dates(
+                reading, column(pc.if_else(missing_in(texts), "", pc.utf8_rpad(texts, 14, "0")), table), order
+            )
+        unit = "ns" if size > 1e17 else "us" if size > 1e14 else "ms" if size > 1e11 else "s"  # as Unix times
+    reading.notes.append(f"times in {name!r} are in {unit} ({option})")
+    origin = Fraction(values[start]) * Fraction(str(SECONDS[unit]))
+    values -= values[start]
+    values *= SECONDS[unit]
+    return Times(values, origin, known)
 
 
-def _from_dates(reading: Reading, cells: "pd.Series[str]", order: str | None) -> Array:
-    example = cells.iloc[0]
+def _from_dates(reading: Reading, cells: pd.Series, order: str | None) -> Times:
+    example = sample(cells)[0]
     if found := re.match(r"\d{1,2}([-/.])\d{1,2}\1(\d{4}|\d\d)(?!\d)", example):
         orders = [order] if order else ["dmy"] if found[1] == "." else ["dmy", "mdy"]
         year = "%Y" if len(found[2]) == 4 else "%y"
-        parts = {"dmy": ("%d", "%m", year), "mdy": ("%m", "%d", year), "ymd": ("%y", "%m", "%d")}
+        fields = {"dmy": ("%d", "%m", year), "mdy": ("%m", "%d", year), "ymd": ("%y", "%m", "%d")}
         rest = _format_of("2000-01-13" + example[found.end() :])
-        readings = {
-            name: _parse(cells, rest and rest.replace("%Y-%m-%d", found[1].join(parts[name])), name) for name in orders
-        }
+        layouts = {name: rest and rest.replace("%Y-%m-%d", found[1].join(fields[name])) for name in orders}
     else:
-        readings = {
-            "": _parse(
-                cells, "ISO8601" if re.fullmatch(r"\d{4}-\d\d-\d\d[^APap]*", example) else _format_of(example), ""
-            )
-        }
-    whole = {name: seconds for name, seconds in readings.items() if not np.isnan(seconds).any()}
-    if not whole:
-        line = max(cells.index[np.isnan(seconds)][0] for seconds in readings.values())
+        layouts = {"": "ISO8601" if re.fullmatch(r"\d{4}-\d\d-\d\d[^APUGapug]*", example) else _format_of(example)}
+    tried = {name: _parse(cells, layout, name) for name, layout in layouts.items()}
+    read = {name: times for name, times in tried.items() if isinstance(times, Times)}
+    if not read:
+        place = max(one for one in tried.values() if isinstance(one, int))
         raise reading.error(
-            f"{cells[line][:40]!r} is not a time. Write it as 2026-01-31 12:00:00, or check --date-order.", line
+            f"{cells.iloc[place][:40]!r} is not a time. Write it as 2026-01-31 12:00:00, or check --date-order.",
+            cells.index[place],
         )
-    if len(whole) == 2 and not np.allclose(whole["dmy"], whole["mdy"], rtol=0, atol=1e-3):
+    if len(read) == 2 and not np.allclose(read["dmy"][0], read["mdy"][0], rtol=0, atol=1e-3, equal_nan=True):
         raise reading.error(
             f"{example!r} may put the day or the month first. Pass --date-order dmy or --date-order mdy.",
             cells.index[0],
         )
-    name, seconds = next(iter(whole.items()))
-    if name and len(whole) == 1:
+    name, times = next(iter(read.items()))
+    if name and len(read) == 1:
         reading.notes.append(f"dates are {name} (--date-order)")
-    return seconds
+    return times
 
 
 def _format_of(example: str) -> str | None:
@@ -114,28 +181,54 @@ def _format_of(example: str) -> str | None:
         return guess_datetime_format(example)
 
 
-def _parse(cells: "pd.Series[str]", layout: str | None, order: str) -> Array:
-    """Seconds after the first, NaN where a cell is no time. Cells that break the layout are read one by one."""
-    times = pd.to_datetime(cells, format=layout or "%Y", errors="coerce", utc=True)
-    odd = times.isna()
-    if odd.any():
+def _parse(cells: pd.Series, layout: str | None, order: str) -> Times | int:
+    """The times, or the place of the first cell that is none."""
+    seconds, origin = np.full(len(cells), np.nan), None
+    for rows, part in parts(cells):
+        given = np.flatnonzero(~mask(missing_in(part)))
+        if not given.size:
+            continue
+        texts = part if given.size == len(part) else part.take(given)
+        stamps = _by_arrow(texts, layout)
+        stamps = _by_pandas(texts.to_pandas(), layout, order) if stamps is None else stamps
+        if (odd := np.isnat(stamps)).any():
+            return int(rows.start + given[odd.argmax()])
+        origin = stamps[0] if origin is None else origin
+        seconds[rows.start + given] = (stamps - origin) / np.timedelta64(1, "s")
+    return Times(seconds, Fraction(int(np.asarray(origin).astype(np.int64)), 10**9))
+
+
+def _by_arrow(texts: pa.Array, layout: str | None) -> Any:
+    """The usual layouts, at speed. None if some cell does not fit."""
+    if layout == "ISO8601":
+        zoned = re.search(r"(?i):.*(Z|[-+]\d\d:?(\d\d)?)$", texts[0].as_py())
+        stamps = lambda some: pc.cast(some, pa.timestamp("ns", "UTC" if zoned else None))  # noqa: E731
+    elif layout and "%Y" in layout and not re.search("%[^YmdHMS]", layout):
+        stamps = lambda some: pc.strptime(some, layout, "ns")  # noqa: E731
+    else:
+        return None
+    try:
+        stamps(texts[:10])  # Arrow is slow to fail on many cells
+        return stamps(texts).to_numpy()
+    except pa.ArrowInvalid:
+        return None
+
+
+def _by_pandas(cells: pd.Series, layout: str | None, order: str) -> Any:
+    """Cells that break the layout are read one by one. NaT from the first that is no time, if not only there."""
+
+    def stamps(texts: pd.Series, **how: Any) -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            lenient = cells[odd].where(cells[odd].str.contains(_DATE))
-            if order in ("dmy", "mdy"):  # pandas would swap day and month in any cell where they do not fit
-                month = lenient.str.extract(r"^\d+\D(\d+)" if order == "dmy" else r"^(\d+)")[0]
-                lenient = lenient.where(pd.to_numeric(month) <= 12)
-            if lenient.notna().all():
-                others = pd.to_datetime(
-                    lenient,
-                    format="mixed",
-                    dayfirst=order == "dmy",
-                    yearfirst=order == "ymd",
-                    errors="coerce",
-                    utc=True,
-                )
-                times = pd.concat([times[~odd], others]).reindex(cells.index) if not odd.all() else others
-            else:
-                return np.where(odd & cells.index.isin(lenient.index[lenient.isna()]), np.nan, 0.0)
-    known = times.dropna()
-    return (times - known.iloc[0]).dt.total_seconds().to_numpy() if len(known) else np.full(len(cells), np.nan)
+            times = pd.to_datetime(texts, errors="coerce", utc=True, **how).dt.tz_localize(None)
+        return times.where(times.dt.year.between(1700, 2250)).to_numpy("datetime64[ns]", copy=True)
+
+    times = stamps(cells, format=layout or "%Y")
+    odd = cells[np.isnat(times)]
+    hopeful = odd.str.contains(_DATE)
+    if order in ("dmy", "mdy"):  # pandas would swap day and month in any cell where they do not fit
+        hopeful &= pd.to_numeric(odd.str.extract(r"^\d+\D(\d+)" if order == "dmy" else r"^(\d+)")[0]) <= 12
+    odd = odd[hopeful.astype(bool).cummin()]
+    if len(odd):
+        times[odd.index] = stamps(odd, format="mixed", dayfirst=order == "dmy", yearfirst=order == "ymd")
+    return times

@@ -22,7 +22,7 @@ _TYPOGRAPHY = str.maketrans({"\u201c": '"', "\u201d": '"', "\u2018": "'", "\u201
 def load_system(path: PathLike) -> System:
     """Read a system file. Its keys are `format` and the fields of `System`, in any letter case."""
     path = Path(path)
-    text = decode(path, read_small(path, MAX_BYTES))[0].translate(_TYPOGRAPHY)
+    text = decode(path, read_small(path, MAX_BYTES)).translate(_TYPOGRAPHY)
     try:
         fields = tomllib.loads(re.sub(r"(?i)(=\s*)(true|false)\b", lambda found: found[0].lower(), text))
     except (tomllib.TOMLDecodeError, RecursionError) as error:

@@ -20,17 +20,14 @@ def reading_of(source: Any, what: str, times: Any, prefix: str, **layout: Any) -
         raise ValueError(f"{given[0]} is for a file, and {what} is not one. Leave it out.")
     table = _frame(source, what)
     if isinstance(table.index, pd.DatetimeIndex | pd.TimedeltaIndex) or table.index.name:
-        table = table.rename_axis(table.index.name or "time").reset_index()
+        table = table.assign(**{str(table.index.name or "time"): table.index})  # last, so that it shifts no number
     if times is not None:
         if np.shape(times) != (len(table),):
             raise ValueError(
                 f"times must have one entry for each of the {len(table):,} delays, got shape {np.shape(times)}."
             )
         table = table.assign(sent=np.asarray(times))
-    for name in table.select_dtypes("timedelta"):
-        table = table.assign(**{name: table[name].dt.total_seconds()}).rename(columns={name: f"{name} (s)"})
-    text = table.to_csv(index=False, sep="\t", na_rep="nan", lineterminator="\n")
-    return Reading(Path(what), delimiter="tab", decimal="point", prefix=prefix, content=text)
+    return Reading(Path(what), prefix=prefix, frame=table)
 
 
 def _frame(source: Any, what: str) -> pd.DataFrame:

@@ -1,0 +1,100 @@
+"""Warnings that the model does not describe the data."""
+
+import math
+
+import numpy as np
+from scipy import fft
+
+from timely_env.experiments.logs.reading import listed
+from timely_env.model.system import System
+from timely_env.numerics.decay import Array
+
+#: A link is too slow for a process whose estimate it can make better than none by under this share.
+LEAST_HELP = 0.02
+#: One signal is nearly all of the summed MSE past this share.
+NEARLY_ALL = 0.95
+#: A cycle holds at least this share of a signal's variance, and chance would show one in under this share of logs.
+CYCLE_SHARE, CYCLE_CHANCE = 0.25, 1e-3
+MOST_SLOTS = 2**19
+
+
+def overlap_warnings(delays: Array, times: Array | None) -> list[str]:
+    """Most probes leave before the last has arrived, or those that leave far too soon arrive behind it."""
+    if times is None:
+        return []
+    delays, times = delays[~np.isnan(delays)], times[~np.isnan(delays)]
+    gaps, share = np.diff(times), float(np.mean(delays[:-1] > 1.2 * np.diff(times)))
+    deep = delays[:-1] > 3 * gaps
+    behind = (delays[1:] + 1.5 * gaps >= delays[:-1])[deep]
+    if share <= 0.5 and (behind.size < 5 or behind.mean() < 0.8):
+        return []
+    return [
+        f"packets overlap: {share:.1%} were still on their way when the next was sent, and those queue behind each "
+        "other. The sensor keeps one in flight, so it would meet shorter delays. Probe less often, or use `ping -A`."
+    ]
+
+
+def errors_at_once(system: System, delays: Array) -> Array:
+    """Roughly each process's MSE under zero-wait, as a share of its variance."""
+    some, rates = np.quantile(delays[:: delays.size // 10**5 + 1], (np.arange(200) + 0.5) / 200), system.decay_rates
+    cycle = system.processes * delays.mean() / (1 - system.erasure)
+    return 1 - np.exp(-np.outer(rates, some)).mean(axis=1) / (1 + rates * cycle)
+
+
+def slow_warnings(system: System, delays: Array, names: list[str]) -> list[str]:
+    """A sample that is stale when it arrives helps no rule."""
+    slow = np.flatnonzero(errors_at_once(system, delays) > 1 - LEAST_HELP)
+    if not slow.size:
+        return []
+    which = "these processes" if slow.size == system.processes else listed([names[place] for place in slow])
+    return [
+        f"the link is too slow for {which}: the mean delay is {delays.mean():.3g} s, and a sample goes stale in "
+        f"{1 / system.decay_rates[slow].min():.3g} s or less, so no rule does much better than sending nothing. Check "
+        "the units of the delays and the times. If they are right, use a faster link or track a slower quantity."
+    ]
+
+
+def dominance_warnings(system: System, delays: Array, names: list[str]) -> list[str]:
+    """One signal is nearly all of the sum, and would not be if each were in its own standard deviations."""
+    alike = errors_at_once(system, delays)
+    shares = alike * system.variances / (alike @ system.variances)
+    top = int(shares.argmax())
+    if (
+        shares[top] < NEARLY_ALL
+        or alike[top] > NEARLY_ALL * alike.sum()
+        or system.variances[top] < 0.9 * system.variances.sum()
+    ):
+        return []
+    return [
+        f"{names[top]!r} is {min(shares[top], 0.999):.1%} of the summed MSE only through the size of its unit, so the "
+        "advice all but ignores the other signals. Pass --weights equal to weigh them alike, or give a weight for each."
+    ]
+
+
+def cycle_warnings(name: str, times: Array, values: Array, theta: float) -> list[str]:
+    """One sine holds much of the variance, and an Ornstein-Uhlenbeck process would hardly give it.
+
+    That process's innovations are white, so Fisher's test applies to their power at the sine's frequency. A square wave
+    has few innovations, so a sine that holds most of the variance over several periods also counts.
+    """
+    span = times[-1] - times[0]
+    step = max(float(np.median(np.diff(times))), span / MOST_SLOTS)
+    slots, centred = np.rint((times - times[0]) / step).astype(np.intp), values - values.mean()
+    size = fft.next_fast_len(4 * (int(slots[-1]) + 1), real=True)
+    periods = np.arange(size // 2 + 1) * span / (size * step)  # how many the log holds
+    shares = 2 * np.abs(fft.rfft(np.bincount(slots, centred), size)) ** 2 / (values.size * (centred @ centred))
+    peak = int(np.where(periods >= 1.8, shares, 0).argmax())
+    kept = np.exp(-theta * np.diff(times))
+    news = (centred[1:] - kept * centred[:-1]) / np.sqrt(np.maximum(1 - kept**2, 1e-300))
+    news -= news.mean()
+    power = abs(fft.rfft(np.bincount(slots[1:], news), size)[peak]) ** 2 / (news @ news)
+    # Only a sine of few periods, or in a short log, can hold that share by chance.
+    rare = power > math.log(min(values.size, 40) / CYCLE_CHANCE)
+    clear = shares[peak] > 0.65 and periods[peak] > 3.5 and values.size >= 40
+    if shares[peak] < CYCLE_SHARE or not (rare or clear) or not peak:
+        return []
+    return [
+        f"a cycle with a period of about {size * step / peak:.4g} s holds {min(shares[peak], 1):.0%} of the variance "
+        f"of {name!r}, and an Ornstein-Uhlenbeck process has none. A receiver could predict it: subtract the cycle, "
+        "and fit what is left."
+    ]

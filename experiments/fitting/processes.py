@@ -1,0 +1,49 @@
+"""The processes of a fitted system, and their weights in its MSE."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from timely_env import checks
+from timely_env.experiments.fitting.misfits import cycle_warnings
+from timely_env.experiments.fitting.ou import ProcessFit, fit_process, process_warnings
+from timely_env.experiments.logs.reading import Reading, listed
+from timely_env.experiments.logs.signals import Signal
+from timely_env.numerics.decay import Array
+
+
+def fit_processes(reading: Reading, signals: list[Signal]) -> dict[str, ProcessFit]:
+    """Each signal's fit, by name."""
+    fits = {one.name: fit_process(one.times, one.values) for one in signals}
+    reading.warnings += process_warnings(fits)
+    for one in signals:
+        reading.warnings += cycle_warnings(*one, fits[one.name].theta)
+    return fits
+
+
+def weights_of(given: Any, names: list[str], variances: Array) -> Array:
+    """From `equal`, a number for each process, or `NAME=NUMBER` for some. Text may hold several, between commas."""
+    if isinstance(given, Mapping):
+        items: list[Any] = [f"{name}={weight}" for name, weight in given.items()]
+    else:
+        items = [given] if isinstance(given, str) or not np.ndim(given) else list(given)
+        items = [part.strip() for item in items for part in str(item).split(",")]
+    if items in (["equal"], ["alike"]):
+        return 1 / variances
+    named, weights = ["=" in item for item in items], np.ones(len(names))
+    if not all(named) and (any(named) or len(items) != len(names)):
+        raise ValueError(f"--weights takes equal, NAME=NUMBER, or a number for each of {listed(names)}.")
+    for place, item in enumerate(items):
+        name, _, number = item.rpartition("=")
+        places = [
+            n for n, one in enumerate(names) if name.casefold() in (one.casefold(), one.casefold().split(" (")[0])
+        ]
+        if all(named) and len(places) != 1:
+            raise ValueError(f"--weights names {name!r}, and the signals are {listed(names)}. Name one of those.")
+        try:
+            weight = float(number)
+        except ValueError:
+            raise ValueError(f"--weights takes equal or positive numbers, got {number!r}.") from None
+        weights[places[0] if all(named) else place] = checks.positive("--weights", weight)
+    return weights

@@ -1,0 +1,81 @@
+"""Tables of text. pandas names their columns and numbers their lines, and Arrow holds and works on the cells."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from timely_env.experiments.logs.reading import Reading
+
+Mask = NDArray[np.bool_]
+#: Cells that say that there is no value, in lower case.
+MISSING = frozenset(["", "-", "--", "\u2013", "\u2014", "?", "*", "na", "n/a", "#n/a", "nan", "null", "none", "nil"])
+MISSING |= {"lost", "timeout", "unknown", "unavailable", "undefined", "no data"}
+_MISSING = pa.array(sorted(MISSING))
+#: Work goes in parts of so many cells, which keeps its temporary copies small.
+PART = 2**18
+
+
+def make_table(reading: Reading, names: Sequence[str], columns: Sequence[Any], lines: Any) -> pd.DataFrame:
+    """Arrow's columns of text as a table. A column with no name, or a repeated one, is `column N`."""
+    reading.fields = [
+        name if name and name not in names[:place] else f"{name} column {place + 1}".strip()
+        for place, name in enumerate(names)
+    ]
+    held = dict(zip(reading.fields, map(pd.arrays.ArrowExtensionArray, columns), strict=True))
+    return pd.DataFrame(held, index=lines, copy=False)
+
+
+def arrow(cells: pd.Series) -> pa.ChunkedArray:
+    """The cells, with no copy."""
+    return cells.array.__arrow_array__()
+
+
+def column(cells: Any, like: pd.Series | pd.DataFrame) -> pd.Series:
+    """Arrow's cells, on the lines of `like`."""
+    return pd.Series(pd.arrays.ArrowExtensionArray(cells), index=like.index, copy=False)
+
+
+def parts(cells: pd.Series) -> Iterator[tuple[slice, pa.Array]]:
+    """A few cells at a time, with their places."""
+    whole = arrow(cells)
+    for start in range(0, len(whole), PART):
+        yield slice(start, start + PART), whole[start : start + PART].combine_chunks()
+
+
+def mask(truths: Any) -> Mask:
+    """Arrow's truth values as NumPy's."""
+    return truths.to_numpy(zero_copy_only=False)
+
+
+def missing_in(part: Any) -> Any:
+    """Which of Arrow's cells say that there is no value."""
+    return pc.is_in(pc.ascii_lower(part), _MISSING)
+
+
+def sample(cells: pd.Series, count: int = 200) -> list[str]:
+    """The first cells that hold a value."""
+    found = [cell for cell in arrow(cells)[:count].to_pylist() if cell.lower() not in MISSING]
+    for _, part in parts(cells) if 2 * len(found) < count < len(cells) else ():
+        if len(found := part.filter(pc.invert(missing_in(part)))[:count].to_pylist()):
+            break
+    return found
+
+
+def labels(cells: pd.Series, most: int) -> tuple[NDArray[np.int32], list[str]] | None:
+    """Each cell's place in a list of the values, in any letter case, or -1 if empty. None if there are over `most`."""
+    codes, places, names = np.empty(len(cells), np.int32), {"": -1}, []
+    for rows, part in parts(cells):
+        coded = part.dictionary_encode()
+        if len(coded.dictionary) > 4 * most or len(names) > most:
+            return None
+        values = coded.dictionary.to_pylist()
+        for value in values:
+            if places.setdefault(value.casefold(), len(names)) == len(names):
+                names.append(value)
+        codes[rows] = np.array([places[value.casefold()] for value in values])[coded.indices.to_numpy()]
+    return (codes, names) if len(names) <= most else None

@@ -1,0 +1,86 @@
+"""What a column's name says."""
+
+import re
+
+SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+_SPELLINGS = {
+    "ns": "ns|nsecs?|nanos|nanoseconds?",
+    "us": "[uµμæ]s|[uµμ]secs?|micros|microseconds?",  # a DOS code page's micro sign reads as æ
+    "ms": "ms|msecs?|millis|milliseconds?|мс",
+    "s": "s|secs?|seconds?",
+    "min": "mins?|minutes?",
+    "h": "h|hrs?|hours?",
+    "d": "days?",
+}
+
+
+def _set(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+DELAY = _set(
+    "delay delays latency latencies rtt rtts owd roundtrip trip lag ping duration service response latenz laufzeit "
+    "verzögerung latence délai retard latencia retardo latência atraso latenza ritardo задержка 延迟 时延 遅延"
+)
+#: Words that may stand for a delay or a clock, so that the values must tell.
+SPAN = _set("time t elapsed took zeit dt delta diff transit")
+TIME = _set("time timestamp t ts epoch elapsed date datetime unixtime zeit")
+SENT = _set("sent send sender sending tx pub publish published start started departure transmit transmitted request")
+RECEIVED = _set("recv received receive receiver rx sub arrival arrived end ended rcv rcvd reply ack delivered finish")
+COUNTER = _set("seq seqno seqnum sequence id no nr num number n i idx index row")
+NEUTRAL = _set("value values val v x y data column col sample samples measurement reading result var unnamed wert")
+#: Measures that are not a delay, even beside one of its words or a unit of time.
+OTHER = _set(
+    "size length len bytes byte bits payload count counts packets pkts code status port ttl hops loss lost jitter ipdv "
+    "std stddev stdev mdev dev variance variation interval period gap interarrival timeout uptime offset rate "
+    "throughput bandwidth bitrate speed bps kbps mbps gbps hz rssi rsrp rsrq snr sinr db dbm temp temperature humidity "
+    "pressure voltage volts current power battery cpu memory load percent pct ratio distance altitude latitude "
+    "longitude lon weight price ppm lux retries errors id seq no number"
+)
+OUTCOME = _set("success status state result ok lost loss dropped received delivered timeout error failed")
+#: What tells one link, or one run, from another.
+LINK = _set(
+    "host hostname target dest destination dst src source server client peer device dev node run trial session "
+    "experiment link interface iface ip addr address url endpoint probe prb sensor mote station site gateway flow hop "
+    "path route instance region location operator carrier isp network ssid eui deveui imei mac topic scenario test"
+)
+#: What tells one quantity from another, in a table of long form.
+QUANTITY = _set("field metric measurement series variable signal parameter quantity entity")
+
+
+def words(name: str) -> list[str]:
+    """The words of a column's name, in lower case: `DelayMs`, `delay_ms` and `delay (ms)` have the same."""
+    split = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{2})(?=[mun]s\b)", " ", name)
+    return [part for word in re.findall(r"[^\W\d_]+", split.lower()) for part in _parted(word)]
+
+
+def _parted(word: str) -> tuple[str, ...]:
+    """`SENDTIME` and `hostid` are two words each."""
+    found = re.fullmatch(r"(.+?)(timestamp|time|id|ms)", word)
+    known = found and any(found[1] in group for group in (DELAY, SENT, RECEIVED, LINK))
+    return found.groups() if found and known else (word,)
+
+
+def says(name: str, group: frozenset[str]) -> bool:
+    """Whether a name holds one of these words."""
+    return not group.isdisjoint(words(name))
+
+
+def is_label_of(name: str, group: frozenset[str]) -> bool:
+    """Whether a name is of one of these things, as `host` and `device_id` are, and `host_load` is not."""
+    rest = [word for word in words(name) if word not in COUNTER and word != "name"]
+    return bool(rest) and rest[-1] in group
+
+
+def unit_in(name: str) -> str | None:
+    """The last unit of time that a name holds. The s of m/s is none, nor a `min` that may mean least."""
+    found = words(re.sub(r"(?<=\w)/\w+", "", name) if re.search(r"(?i)(\b\w|bits?|bytes?|[kmg]b)/", name) else name)
+    if not re.search(r"(?i)[(\[]min|^min$|^(t|time|elapsed)[\W_]*min$", name):
+        found = [word for word in found if word != "min"]
+    units = [unit for word in found for unit, spellings in _SPELLINGS.items() if re.fullmatch(spellings, word)]
+    return units[-1] if units else None
+
+
+def is_neutral(name: str) -> bool:
+    """Whether a name says nothing of what is measured."""
+    return all(word in NEUTRAL or len(word) == 1 for word in words(name))

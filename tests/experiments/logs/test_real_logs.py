@@ -1,0 +1,120 @@
+"""Made-up logs in the forms of real ones, through `fit`."""
+
+import pytest
+from helpers import DATA, assert_refused
+
+from timely_env.experiments import fit
+from timely_env.experiments.fitting import job
+
+LOGS = DATA / "logs"
+TEMP, HUMIDITY = 0.003377, 0.008926
+
+
+@pytest.fixture
+def read(monkeypatch):
+    """Without the search for a rule, which takes most of the time."""
+    monkeypatch.setattr(job, "advise", lambda *_: (None, None))
+
+    def run(delays="plain.csv", signals=None, **options):
+        given = {"signals": LOGS / signals} if signals else {"theta": 0.5, "sigma2": 1}
+        return fit(LOGS / delays, **given, **options)
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "mean", "erasure"),
+    [
+        ("two_targets.csv", {"where": "target=cloud"}, 0.208248, 0),
+        ("send_receive_size.csv", {}, 0.0187567, 0),
+        ("send_receive_size.csv", {"column": "2-1"}, 0.0187567, 0),
+        ("lost_by_number.csv", {"lost_when": "3=0"}, 0.0189815, 0.1),
+        ("delays.jsonl", {}, 0.0187567, 0),
+        ("delays.csv.gz", {}, 0.0187567, 0),
+        ("fping.txt", {}, 0.0189815, 0.1),
+        ("two_hosts_ping.txt", {"where": {"host": "192.0.2.1"}}, 0.0187567, 0),
+    ],
+)
+def test_delays(read, name, options, mean, erasure):
+    system = read(name, **options).system
+    assert (1 / system.service_rate, system.erasure) == pytest.approx((mean, erasure), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("two_hosts_ping.txt", ("192.0.2.1", "198.51.100.7", "--where")),
+        ("two_targets.csv", ("'target'", "gateway", "cloud")),
+        ("capture.csv", ("no column holds a delay", "'Length'", "--column")),
+    ],
+)
+def test_stops(timely, name, words):
+    for word in words:
+        assert_refused(timely("fit", "--delays", LOGS / name, "--theta", 0.5, "--sigma2", 1), word)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "thetas", "note"),
+    [
+        ("row_names.csv", {}, {"temp": TEMP, "humidity": HUMIDITY}, "as R writes"),
+        ("dotted_clock.csv", {}, {"temp": TEMP}, "dots"),
+        ("dotted_clock.csv", {"signal": 3, "time_column": 2}, {"temp": TEMP}, "dots"),
+        ("spaces_decimal_comma.txt", {"signal": 3}, {"column 3": TEMP}, "decimal commas"),
+        ("dashboard.csv", {}, {"room a": TEMP}, "'room b' has too few rows"),
+        ("influx.csv", {}, {"temp": TEMP, "humidity": HUMIDITY}, "'_field'"),
+        ("influx.csv", {"where": "_field=humidity"}, {"humidity": HUMIDITY}, "--where"),
+        ("id_by_number.csv", {"id_column": 2}, {"temp of mote 1": TEMP, "temp of mote 2": HUMIDITY}, "'mote'"),
+    ],
+)
+def test_signals(read, name, options, thetas, note):
+    found = read(signals=name, **options)
+    assert {name: one.theta for name, one in found.processes.items()} == pytest.approx(thetas, rel=0.01)
+    assert note in " ".join(found.choices[str(LOGS / name)])
+
+
+def test_a_mark_is_not_fitted(read, tmp_path):
+    (tmp_path / "gaps.csv").write_text((LOGS / "sentinel.csv").read_text().replace("-200.0", "").replace("-200", ""))
+    found = read(signals="sentinel.csv")
+    assert found.processes == read(signals=tmp_path / "gaps.csv").processes
+    assert "13 readings of -200" in " ".join(found.choices[str(LOGS / "sentinel.csv")])
+    assert read(signals="sentinel.csv", mark="none").system.sigma2[0] > 100 * found.system.sigma2[0]
+
+
+@pytest.mark.parametrize(
+    ("files", "word"),
+    [
+        (["no_unit.csv"], "--unit"),
+        (["queue_stall.csv"], "overlap"),
+        (["slow_link.csv"], "slow"),
+        (["send_receive_size.csv"], "Unsynchronised"),
+        (["plain.csv", "daily_cycle.csv"], "cycle"),
+        (["plain.csv", "mixed_units.csv"], "co2"),
+    ],
+)
+def test_warnings(read, files, word):
+    assert word in " ".join(read(*files).warnings)
+    assert read().warnings == []
+
+
+def test_a_slow_link_still_gets_advice():
+    assert fit(LOGS / "slow_link.csv", theta=0.5, sigma2=1).advice.rule == "floor"
+
+
+def test_weights(read):
+    plain = read(signals="mixed_units.csv")
+    alike = read(signals="mixed_units.csv", weights="equal")
+    assert alike.system.variances == pytest.approx([1, 1]) and not alike.warnings
+    assert alike.processes == plain.processes
+    for weights in ([1, 1e-4], "1,1e-4", {"CO2": 1e-4}):
+        sigma2 = read(signals="mixed_units.csv", weights=weights).system.sigma2
+        assert sigma2 == pytest.approx([plain.system.sigma2[0], 1e-4 * plain.system.sigma2[1]])
+    for weights in ([1], "wind=2", [1, -1], "1,x"):
+        with pytest.raises(ValueError, match="--weights"):
+            read(signals="mixed_units.csv", weights=weights)
+
+
+def test_where_is_never_ignored(read):
+    assert len(read("two_targets.csv", "id_by_number.csv", where=["target=cloud", "mote=2"]).processes) == 1
+    for where, cause in (("site=a", "no column 'site'"), ("mote=3", "no row has mote=3"), ("mote", "COLUMN=VALUE")):
+        with pytest.raises(ValueError, match=cause):
+            read(signals="id_by_number.csv", where=where)
