@@ -154,7 +154,8 @@ def _time_column(
         found = [pick_column(reading, table, options.time_column, "--time-column")]
     else:
         found = [name for name in names if kind_of(table[name]) not in (None, "address")]
-        named = [name for name in names if says(name, TIME) or (len(words(name)) == 1 and unit_in(name))]
+        units = [name for name in names if len(words(name)) == 1 and unit_in(name) and not name[-1].isdigit()]
+        named = [name for name in names if says(name, TIME) or name in units]
         found = found or [name for name in named if looks_numeric(table[name]) and _mostly_rises(table[name])]
     if len(found) > 1 and options.step:
         reading.notes.append(f"times in {listed(found)} are not used, as --step is given")
@@ -171,7 +172,7 @@ def _time_column(
 def _mostly_rises(cells: pd.Series) -> bool:
     """Tells a column `t` of times from one of temperatures. Times may also be newest first, or shuffled."""
     name = words(str(cells.name))
-    if (name[0] != "t" or unit_in(str(cells.name))) and says(str(cells.name), TIME):
+    if name[0] != "t" or unit_in(str(cells.name)):
         return True
     steps = pd.Series(rough_numbers(cells.head(1000))).diff().dropna()
     return bool(max((steps >= 0).mean(), (steps <= 0).mean()) > 0.9)
