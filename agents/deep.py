@@ -9,7 +9,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import torch
-from stable_baselines3 import PPO, SAC, TD3
+from stable_baselines3 import DQN, PPO, SAC, TD3
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
@@ -92,10 +92,10 @@ def _build(settings: dict[str, Any], env: VecEnv, length: int, seed: int) -> Any
     layers = {"pi": settings["layers"], "vf": settings["critic_layers"], "qf": settings["critic_layers"]}
     network: dict[str, Any] = {"net_arch": layers, "optimizer_kwargs": {"fused": True}}
     if settings["algorithm"] == "ppo":
-        common["policy"] = InBoundsPolicy
+        bounded = isinstance(env.action_space, gym.spaces.Box) and "bounds_penalty" in settings
         return PPO(
-            **common,
-            ent_coef=settings["bounds_penalty"],
+            **common | ({"policy": InBoundsPolicy} if bounded else {}),
+            ent_coef=settings["bounds_penalty"] if bounded else settings["entropy_bonus"],
             n_steps=length,
             batch_size=length * env.num_envs // settings["minibatches"],
             n_epochs=settings["epochs"],
@@ -106,6 +106,9 @@ def _build(settings: dict[str, Any], env: VecEnv, length: int, seed: int) -> Any
     common |= {"policy_kwargs": network, "train_freq": length, "buffer_size": min(settings["steps"], 10**6)}
     common |= {key: settings[key] for key in ("batch_size", "gradient_steps", "tau")}
     common["learning_starts"] = settings["steps"] // 50
+    if settings["algorithm"] == "dqn":
+        network["net_arch"] = settings["layers"]
+        return DQN(**common, target_update_interval=env.num_envs, exploration_final_eps=settings["exploration"])
     size = gym.spaces.flatdim(env.action_space)
     if settings["algorithm"] == "sac":
         return SAC(**common, ent_coef="auto_0.05", target_entropy=settings["entropy"] * size)
@@ -126,7 +129,7 @@ class _Rounds(BaseCallback):
     def _on_rollout_start(self) -> None:
         model: Any = self.model
         done = model.num_timesteps / self._steps
-        if "log_std" in self._settings:
+        if "log_std" in self._settings and hasattr(model.policy, "log_std"):
             log_std = model.policy.log_std.requires_grad_(False)
             for entries, knots in ((log_std[:1], "log_std"), (log_std[1:], "choice_log_std")):
                 values = self._settings[knots]
@@ -151,6 +154,8 @@ class _Rounds(BaseCallback):
 def _export(model: Any) -> Network:
     if isinstance(model, PPO):
         modules = [*model.policy.mlp_extractor.policy_net, model.policy.action_net]
+    elif isinstance(model, DQN):
+        modules = [*model.q_net.q_net]
     else:
         modules = [*model.actor.latent_pi, model.actor.mu] if isinstance(model, SAC) else [*model.actor.mu]
     layers = [module for module in modules if isinstance(module, torch.nn.Linear)]
@@ -164,5 +169,6 @@ def _export(model: Any) -> Network:
         biases=tuple(layer.bias.detach().numpy().copy() for layer in layers),
         clip=normal.clip_obs if normal else 1.0,
         activation="tanh" if isinstance(modules[1], torch.nn.Tanh) else "relu",
-        squash=not isinstance(model, PPO),
+        squash=isinstance(model, SAC | TD3),
+        chooses=isinstance(model.action_space, gym.spaces.Discrete),
     )

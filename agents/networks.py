@@ -14,7 +14,10 @@ _ACTIVATIONS: dict[str, Callable[[Floats], Floats]] = {"tanh": np.tanh, "relu": 
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """A multi-layer perceptron on normalised observations. `squash` ends it in tanh, and not in a clip."""
+    """A multi-layer perceptron on normalised observations. `squash` ends it in tanh, and not in a clip.
+
+    If it `chooses`, its action is the place of its largest output.
+    """
 
     mean: Floats
     spread: Floats
@@ -23,12 +26,15 @@ class Network:
     clip: float
     activation: str
     squash: bool
+    chooses: bool = False
 
     def __call__(self, observations: Floats) -> Floats:
         values = np.clip((observations - self.mean) / self.spread, -self.clip, self.clip)
         for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
             values = _ACTIVATIONS[self.activation](values @ weight + bias)
         values = values @ self.weights[-1] + self.biases[-1]
+        if self.chooses:  # NaN must not pass for an action
+            return values.argmax(axis=1) if np.isfinite(values).all() else np.full(len(values), np.nan, np.float32)
         return np.tanh(values) if self.squash else np.clip(values, -1, 1)
 
     def parts(self) -> tuple[dict[str, Any], dict[str, Floats]]:
@@ -37,7 +43,7 @@ class Network:
         for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             arrays |= {f"weight{layer}": weight, f"bias{layer}": bias}
         data = {"layers": len(self.weights), "clip": self.clip, "activation": self.activation}
-        return {"kind": "network", **data, "squash": self.squash}, arrays
+        return {"kind": "network", **data, "squash": self.squash} | ({"chooses": True} if self.chooses else {}), arrays
 
 
 @dataclass(frozen=True)
@@ -72,5 +78,5 @@ def from_parts(data: Mapping[str, Any], arrays: Mapping[str, Floats]) -> Functio
     if data["kind"] != "network" or data["activation"] not in _ACTIVATIONS:
         raise ValueError("unknown kind of network")
     weights, biases = (tuple(arrays[f"{part}{n}"] for n in range(data["layers"])) for part in ("weight", "bias"))
-    ending = float(data["clip"]), data["activation"], bool(data["squash"])
+    ending = float(data["clip"]), data["activation"], bool(data["squash"]), bool(data.get("chooses"))
     return Network(arrays["mean"], arrays["spread"], weights, biases, *ending)

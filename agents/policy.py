@@ -9,17 +9,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Discrete
 from numpy.typing import ArrayLike
 
 from timely_env.agents.fronts import Floats, Fronted
-from timely_env.agents.networks import Function, from_parts
+from timely_env.agents.networks import Function, Network, from_parts
 from timely_env.dynamics.batches import as_observations, carried
 from timely_env.files import PathLike, check_version, read_small, refuse_existing, write_whole
 from timely_env.problem import Terms, pose
 from timely_env.tasks import TASKS, short_name, task_id
 
-#: Format 2 adds networks behind a front. Any other policy is written as format 1, which older releases read.
+#: Format 2 adds networks behind a front, and discrete actions. Any other policy is written as format 1.
 FORMAT = 2
 MAX_BYTES = 64 * 2**20
 PRETRAINED = Path(__file__).parent / "pretrained"
@@ -38,7 +38,8 @@ class Policy:
     def __init__(self, function: Function, task: str, sizes: tuple[int, int], about: dict[str, Any]) -> None:
         self._function, self.task, self.about = function, task, about
         self.observation_space = Box(0.0, 1.0, sizes[:1], np.float32)
-        self.action_space = Box(-1.0, 1.0, sizes[1:], np.float32)
+        self._sizes, self._discrete = sizes, getattr(function, "chooses", False)
+        self.action_space: Any = Discrete(sizes[1]) if self._discrete else Box(-1.0, 1.0, sizes[1:], np.float32)
         self._state: Any = None
 
     @cached_property
@@ -81,11 +82,10 @@ class Policy:
     def to_bytes(self) -> bytes:
         """The content of the file that `save` writes."""
         data, arrays = self._function.parts()
-        sizes = self.observation_space.shape + self.action_space.shape
         header = {
-            "format": FORMAT if isinstance(self._function, Fronted) else 1,
+            "format": FORMAT if isinstance(self._function, Fronted) or self._discrete else 1,
             "task": self.task,
-            "sizes": sizes,
+            "sizes": self._sizes,
             "function": data,
             "about": self.about,
         }
@@ -113,7 +113,9 @@ def load_policy(path: PathLike) -> Policy:
         policy = Policy(function, str(header["task"]), (inputs, outputs), dict(header["about"]))
         with np.errstate(all="ignore"):
             probe = policy.predict(np.full((2, inputs), 0.5))[0]
-        if probe.shape != (2, outputs) or not all(np.isfinite(part).all() for part in (probe, *arrays.values())):
+        width = len(function.biases[-1]) if isinstance(function, Network) and function.chooses else probe.shape[-1]
+        shaped = probe.shape == (2, *policy.action_space.shape) and width == outputs
+        if not shaped or not all(np.isfinite(part).all() for part in (probe, *arrays.values())):
             raise ValueError("its weights are not finite, or do not fit its spaces")
     except (LookupError, TypeError, ValueError) as error:
         raise _damaged(path, error) from None

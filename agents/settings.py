@@ -11,7 +11,7 @@ from timely_env.dynamics import Dynamics
 from timely_env.problem import Problem
 from timely_env.tasks import short_name
 
-AGENTS = ("ppo", "ppo-dual", "ppo-default", "ppo-memory", "sac", "td3", "robbins-monro")
+AGENTS = ("ppo", "ppo-dual", "ppo-default", "ppo-memory", "sac", "td3", "dqn", "robbins-monro")
 
 
 @cache
@@ -30,13 +30,24 @@ def settings_for(agent: str, task: str, problem: Problem) -> dict[str, Any]:
     return settings
 
 
+def _why_not(agent: str, dynamics: Dynamics) -> str | None:
+    if agent == "robbins-monro" and dynamics.picks_process:
+        return "cannot pick a process"
+    if agent == "ppo-memory" and not dynamics.has_link_states:
+        return "is for the tasks of the memory tier"
+    if agent in ("sac", "td3") and dynamics.sees_signals:
+        return "needs continuous actions"
+    return "needs the discrete actions of the sensing tier" if agent == "dqn" and not dynamics.sees_signals else None
+
+
 def can_play(agent: str, dynamics: Dynamics) -> bool:
-    """A threshold picks no process, and a memory of the link needs to be shown each sample's fate."""
-    return {"robbins-monro": not dynamics.picks_process, "ppo-memory": dynamics.has_link_states}.get(agent, True)
+    """Whether an agent fits a task's actions and observations. A user's own is taken to."""
+    return _why_not(agent, dynamics) is None
 
 
 def misfit(agent: str, kinds: Sequence[Dynamics]) -> ValueError:
     """The refusal of an agent that can play none of these dynamics."""
-    why = "cannot pick a process" if agent == "robbins-monro" else "is for the tasks of the memory tier"
     others = [other for other in AGENTS if any(can_play(other, dynamics) for dynamics in kinds)]
-    return ValueError(f"agent {agent} {why}. Choose another task, or one of: {', '.join(others)}.")
+    return ValueError(
+        f"agent {agent} {_why_not(agent, kinds[0])}. Choose another task, or one of: {', '.join(others)}."
+    )

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import flatdim
 
 from timely_env import checks
 from timely_env.agents.networks import Function
@@ -31,7 +32,7 @@ def train(
 
     Args:
         task: A task id.
-        agent: `ppo`, `ppo-dual`, `ppo-default`, `ppo-memory`, `sac`, `td3` or `robbins-monro`.
+        agent: `ppo`, `ppo-dual`, `ppo-default`, `ppo-memory`, `sac`, `td3`, `dqn` or `robbins-monro`.
         steps: The most environment steps to take. Each agent has its own default.
         seed: For the environment and the learner.
         watch: Called now and then with the steps taken and the policy so far.
@@ -44,7 +45,7 @@ def train(
     if steps is not None:
         settings["steps"] = checks.whole("steps", steps, MIN_STEPS, MAX_STEPS)
     seed = checks.whole("seed", seed, 0, MAX_SEED)
-    sizes = (problem.observation_space().shape[0], problem.action_space().shape[0])
+    sizes = (problem.observation_space().shape[0], flatdim(problem.action_space()))
     about = {"agent": agent, "seed": seed, "system": problem.system.to_dict(), "max_wait": problem.max_wait}
     if problem.chosen_max_wait is not None:
         about["chose_max_wait"] = True

@@ -33,3 +33,10 @@ Timely/SchedulingFleet-v0: *carried_over
 Timely/Outage-v0: *carried_over
 Timely/Fading-v0: *carried_over
 Timely/FadingBelief-v0: *carried_over
+
+Timely/Sensing-v0: &discrete
+  <<: *carried_over
+  policy_kwargs: "dict(net_arch=[32, 32])"
+
+Timely/SensingPair-v0: *discrete
+Timely/SensingBudget-v0: *discrete

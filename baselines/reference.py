@@ -28,7 +28,7 @@ class Baseline:
         self.observation_space, self.action_space = problem.observation_space(), problem.action_space()
         self._state: Any = None
 
-    def __call__(self, observations: ArrayLike) -> NDArray[np.float32]:
+    def __call__(self, observations: ArrayLike) -> NDArray[Any]:
         actions, self._state = self.predict(observations, self._state)
         return actions
 
@@ -42,13 +42,14 @@ class Baseline:
         state: Any = None,
         episode_start: ArrayLike | None = None,
         deterministic: bool = True,
-    ) -> tuple[NDArray[np.float32], Any]:
+    ) -> tuple[NDArray[Any], Any]:
         """The action for one observation or the actions for a batch, and the state for the next call."""
         problem = self._problem
         batch = as_observations(observation, self.observation_space.shape[0])
         state = carried(state, episode_start, len(batch))
         decision = self._rule.decide(problem.dynamics.read(problem.system, batch), state)
-        actions = problem.to_action(decision.wait, decision.process)
+        written = problem.dynamics.write(problem.system, problem.max_wait, decision.wait, decision.process)
+        actions = problem.dynamics.for_user(written)
         return actions if np.ndim(observation) == 2 else actions[0], decision.memory
 
 
@@ -62,6 +63,8 @@ def baseline(name: str, task: str, **keywords: Any) -> Baseline:
     - `greedy` and `whittle` pick the process, on the scheduling tasks only.
     - `independent` is optimal for the link with no memory, and `backoff` waits longer after each loss. Both are
       for the memory tasks only.
+    - `send-on-delta` sends the largest error once it reaches a threshold, and `signal-independent` is the best
+      policy that ignores the errors. Both are for the sensing tasks only.
     """
     return baseline_for(name, pose(task, keywords), task_id(task))
 

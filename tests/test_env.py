@@ -18,10 +18,11 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 def trajectory(env, steps, seed=None):
     start = [] if seed is None else [env.reset(seed=seed)]
-    shape = env.action_space.shape
-    return start + [
-        env.step(np.sin(n + np.arange(np.prod(shape))).reshape(shape).astype(np.float32)) for n in range(steps)
-    ]
+    space, shape = env.action_space, env.action_space.shape
+    waves = [np.sin(n + np.arange(np.prod(shape))).reshape(shape).astype(np.float32) for n in range(steps)]
+    if space.dtype == np.int64:
+        waves = [(np.abs(wave) * 100).astype(np.int64) % (space.nvec if shape else space.n) for wave in waves]
+    return start + [env.step(wave) for wave in waves]
 
 
 def digest(task):
@@ -72,14 +73,14 @@ def test_copies_continue_identically(task, envs):
 def test_episode_and_info(task):
     env = gym.make(task)
     bursty = TASKS[task].tier == "memory"
-    (_, first), *steps = trajectory(env, 1024 if bursty else 256, seed=0)
+    (_, first), *steps = trajectory(env, 1024 if bursty or "Sensing" in task else 256, seed=0)
     assert [step[3] for step in steps] == [False] * (len(steps) - 1) + [True] and not any(step[2] for step in steps)
     system, infos = env.unwrapped.system, [step[4] for step in steps]
     assert all(list(info) == [*INFO_KEYS, *["link_state"] * bursty] for info in (first, *infos))
     for before, (observation, *_, info) in zip([first, *infos], steps, strict=False):
         assert info["duration"] == pytest.approx(info["wait"] + (before if "Renewal" in task else info)["busy"])
         assert info["cost"] == pytest.approx(info["samples"] - system.max_rate * info["duration"])
-        if "Scheduling" not in task and not bursty:
+        if not TASKS[task].dynamics.picks_process:
             assert observation[0] == pytest.approx(info["busy"] / (info["busy"] + system.mean_busy))
 
 

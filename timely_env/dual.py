@@ -21,14 +21,15 @@ class _Estimates:
     """Running means of the infos, and the price that dual ascent has reached."""
 
     def _start(self, env: gym.Env | VectorEnv, memory: int, gain: float) -> None:
-        self._max_rate = problem_of(env).system.max_rate or 0.0
+        problem = problem_of(env)
+        self._max_rate, self._picks_samples = problem.system.max_rate or 0.0, problem.dynamics.sees_signals
         self._memory, self._gain = checks.whole("memory", memory, 1), checks.positive("gain", gain)
         self._error = self._duration = self._samples = self._weight = self._integral = 0.0
         self.mse = self.price = 0.0
 
     def _reward(self, error: Any, duration: Any, samples: Any) -> Any:
         """Take in one step of one or many environments, and reward it."""
-        live = np.greater(samples, 0)  # a vector environment's reset step takes no sample
+        live = np.greater(samples + duration, 0)  # a vector environment's reset step has neither
         count = int(live.sum())
         if count == 0:
             return 0.0 * error
@@ -44,6 +45,7 @@ class _Estimates:
             self.price = max(self._integral + DAMPING * overspend, 0.0) * self.mse / self._max_rate
         charge = self.price * self._samples
         level = (self._error + charge) / self._duration
+        charge = self.price * samples if self._picks_samples else charge  # elsewhere their count is only noise
         return live * (level * duration - error - charge) / self._error
 
 

@@ -1,5 +1,6 @@
 """The single Gymnasium environment: a batch of one."""
 
+import functools
 from typing import Any
 
 import gymnasium as gym
@@ -7,7 +8,6 @@ from gymnasium.error import ResetNeeded
 
 from timely_env.dynamics.ageing import OUTPUTS, Observations
 from timely_env.dynamics.base import INFO_KEYS
-from timely_env.dynamics.batches import as_actions
 from timely_env.env_base import RENDER_FPS, RENDER_MODES, EnvBase, refuse_options
 
 
@@ -19,12 +19,14 @@ class TimelyEnv(EnvBase, gym.Env):
     ## Action
     `Box(-1, 1, (1,))`, linear from no wait to `max_wait`, and clipped. The scheduling tasks add a
     preference for each process, and sample the one with the highest. `to_action` builds an action.
+    Under `sensing` it is `Discrete(K + 1)`: 0 idles for a tick, and k sends a sample of process k.
 
     ## Observation
     Times, each x shown as `x / (x + mean busy time)`: the last cycle's busy time (`renewal`), that and each
     process's age (`timeline`), or the ages alone (`scheduling`). Without feedback, an age is the one that
     the sensor's belief amounts to, so no erasure shows. Under `bursty`, the ages are followed by the last wait, the
     last service time and whether that sample was lost, and with `belief=True` by the chance of each link state.
+    Under `sensing`, the ages are followed by each error's size x, in standard deviations, as `x / (x + 1)`.
 
     ## Reward
     `(mse* duration - error - price (mean samples - max_rate duration)) / scale`, where `mse*` and `price`
@@ -37,7 +39,7 @@ class TimelyEnv(EnvBase, gym.Env):
 
     ## Start and end
     An episode starts near steady state. It never terminates, and `gym.make` truncates it after 256 steps,
-    or 1,024 under `bursty`.
+    or 1,024 under `bursty` and `sensing`.
 
     ## Arguments
     Any `System` field, or a whole `system`; `max_wait`; `belief`; and `render_mode`.
@@ -49,7 +51,7 @@ class TimelyEnv(EnvBase, gym.Env):
         EnvBase.__init__(self, task, render_mode, keywords)
         self.observation_space = self.traced_space()
         self.action_space = self.problem.action_space()
-        self._action_shape = self.action_space.shape
+        self._as_batch = functools.partial(self.problem.dynamics.as_one, self.problem.system)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -67,7 +69,7 @@ class TimelyEnv(EnvBase, gym.Env):
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
         if self.simulator is None:
             raise ResetNeeded("Call reset() before step().")
-        observations, out = self.simulator.step(as_actions(action, self._action_shape)[None])
+        observations, out = self.simulator.step(self._as_batch(action))
         trace = self.trace
         trace["latest"], trace["steps"] = observations, trace["steps"] + 1
         if self.renderer:

@@ -54,13 +54,14 @@ class EnvBase:
 
     @property
     def dynamics(self) -> str:
-        """`renewal`, `timeline`, `scheduling` or `bursty`."""
+        """`renewal`, `timeline`, `scheduling`, `bursty` or `sensing`."""
         return self.problem.dynamics.name
 
-    def to_action(self, wait: ArrayLike, process: ArrayLike | None = None) -> NDArray[np.float32]:
+    def to_action(self, wait: ArrayLike, process: ArrayLike | None = None) -> NDArray[Any]:
         """The action that waits `wait` time units, clipped to `max_wait`. A batch gives a batch.
 
-        On the scheduling tasks, `process` is the one to sample, counted from 0.
+        On the scheduling tasks, `process` is the one to sample, counted from 0. Under `sensing` a step either
+        idles, as `to_action(tick)`, or sends, as `to_action(0, process)`.
         """
         return self.problem.to_action(wait, process)
 

@@ -53,10 +53,12 @@ class Problem:
 
     @cached_property
     def max_wait(self) -> float:
-        """The wait that action 1 asks for."""
+        """The wait that action 1 asks for, or under `sensing` the tick."""
         if self.chosen_max_wait is not None:
             return self.chosen_max_wait
         longest = longest_wait(self.system, self.dynamics)
+        if self.dynamics.sees_signals:
+            return longest
         plain = stand_in(self.system, self.dynamics)
         return max(2 * (plain.mean_busy + plain.floor_wait), HEADROOM * longest)
 
@@ -83,21 +85,26 @@ class Problem:
         """A new action space."""
         return self.dynamics.action_space(self.system)
 
-    def to_action(self, wait: ArrayLike, process: ArrayLike | None = None) -> NDArray[np.float32]:
+    def to_action(self, wait: ArrayLike, process: ArrayLike | None = None) -> NDArray[Any]:
         """The action for one wait, or the batch of actions for a batch of them."""
-        waits, size = np.asarray(wait, dtype=np.float64), self.dynamics.action_size(self.system)
+        waits, count = np.asarray(wait, dtype=np.float64), self.system.processes
         if np.isnan(waits).any():
             raise ValueError("wait is NaN. Pass a time of 0 or more.")
-        if (process is None) != (size == 1):
+        if self.dynamics.sees_signals:
+            if not np.all(np.isclose(waits, self.max_wait) if process is None else waits == 0):
+                raise ValueError(
+                    f"a sensing step either idles, as to_action({self.max_wait:g}), or sends, as to_action(0, process)."
+                )
+        elif (process is not None) != self.dynamics.picks_process:
             raise ValueError("process is needed on the scheduling and memory tasks, and only there.")
         if process is not None:
             waits, process = np.broadcast_arrays(waits, process)
-            if process.dtype.kind not in "iu" or process.min() < 0 or process.max() >= size - 1:
-                raise ValueError(f"process must be a whole number from 0 to {size - 2}, got {process}.")
+            if process.dtype.kind not in "iu" or process.min() < 0 or process.max() >= count:
+                raise ValueError(f"process must be a whole number from 0 to {count - 1}, got {process}.")
             process = process.ravel()
         batch = waits.shape[:-1] if waits.ndim > 1 and waits.shape[-1] == 1 else waits.shape
-        actions = self.dynamics.write(self.system, self.max_wait, waits.ravel(), process)
-        return actions.astype(np.float32).reshape(*batch, size)
+        actions = self.dynamics.for_user(self.dynamics.write(self.system, self.max_wait, waits.ravel(), process))
+        return actions.reshape((*batch, *actions.shape[1:]))[()]
 
     def simulator(self, envs: int) -> Simulator:
         """A batch of systems that pays the Lagrangian reward."""
@@ -108,7 +115,7 @@ class Problem:
         in_play = max(float(mses @ (1 - mses / system.variances)), 1e-9 * float(mses.sum()))
         mean_step = (system.mean_busy + system.floor_wait) * samples / system.samples_per_cycle
         level = best.mse + best.price * (system.max_rate or 0.0)
-        reward = Reward(level, best.price * samples, in_play * mean_step)
+        reward = Reward(level, best.price * (1 if self.dynamics.sees_signals else samples), in_play * mean_step)
         return Simulator(self.system, self.dynamics, envs, self.max_wait, reward)
 
 
@@ -127,6 +134,10 @@ def pose(task: str, keywords: Mapping[str, Any]) -> Problem:
             raise ValueError(f"belief is True or False on a bursty task, got {belief!r} on {task}. Leave it out.")
         dynamics = dataclasses.replace(dynamics, belief=bool(belief)) if dynamics.has_link_states else dynamics  # type: ignore[call-arg]
     system = dynamics.runs(system.replace(**fields))
+    if dynamics.sees_signals and max_wait is not None:
+        raise ValueError("a sensing task has no max_wait, as its sensor idles a tick at a time. Set tick instead.")
+    if fields.get("tick") is not None and not dynamics.sees_signals:
+        warnings.warn("tick has no effect, as only the sensing tasks read their signals.", stacklevel=3)
     for name in ("erasure", "service"):
         if name in fields and system.link and all(name in state for state in system.link):
             warnings.warn(f"{name} has no effect, as each state of the link has its own. Set it in link.", stacklevel=3)

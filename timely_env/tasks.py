@@ -5,7 +5,7 @@ from typing import NamedTuple
 import gymnasium as gym
 
 from timely_env import checks
-from timely_env.dynamics import BURSTY, RENEWAL, SCHEDULING, TIMELINE, Bursty, Dynamics
+from timely_env.dynamics import BURSTY, RENEWAL, SCHEDULING, SENSING, TIMELINE, Bursty, Dynamics
 from timely_env.model.system import System
 
 
@@ -54,6 +54,9 @@ TASKS = {
     "Timely/Outage-v0": Task(BURSTY, _OUTAGE, "memory"),
     "Timely/Fading-v0": Task(BURSTY, _FADING, "memory"),
     "Timely/FadingBelief-v0": Task(Bursty(belief=True), _FADING, "memory"),
+    "Timely/Sensing-v0": Task(SENSING, System(0.5, 1, max_rate=1.5), "sensing"),
+    "Timely/SensingPair-v0": Task(SENSING, _PAPER, "sensing"),
+    "Timely/SensingBudget-v0": Task(SENSING, _PAPER.replace(max_rate=0.2), "sensing"),
 }
 
 

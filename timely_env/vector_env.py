@@ -11,7 +11,6 @@ from timely_env import checks
 from timely_env.dynamics import Dynamics
 from timely_env.dynamics.ageing import OUTPUTS, REWARD, Observations
 from timely_env.dynamics.base import INFO_KEYS
-from timely_env.dynamics.batches import as_actions
 from timely_env.env_base import RENDER_FPS, RENDER_MODES, EnvBase, refuse_options
 from timely_env.numerics.decay import Array
 
@@ -82,7 +81,7 @@ class TimelyVectorEnv(EnvBase, VectorEnv):
         simulator = self.simulator
         if simulator is None:
             raise ResetNeeded("Call reset() before step().")
-        actions = as_actions(actions, simulator.action_shape)
+        actions = self.problem.dynamics.as_batch(self.problem.system, actions, self.num_envs)
         terminated, truncated = np.zeros(self.num_envs, bool), np.zeros(self.num_envs, bool)
         if self._steps == self.max_episode_steps:
             observations, infos = self.reset()

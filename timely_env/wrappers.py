@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from timely_env import checks
 from timely_env.dual import OnlineReward, VectorOnlineReward
 from timely_env.env_base import problem_of
+from timely_env.problem import Problem
 
 __all__ = [
     "DiscreteWaits",
@@ -27,9 +28,15 @@ __all__ = [
 MAX_CHOICES = 10_000
 
 
+def _with_waits(env: gym.Env | VectorEnv) -> Problem:
+    if (problem := problem_of(env)).dynamics.sees_signals:
+        raise ValueError("a sensing task's actions are discrete already, and hold no wait. Leave this wrapper out.")
+    return problem
+
+
 class _TimeUnits:
     def _convert_for(self, env: gym.Env | VectorEnv) -> Box:
-        self._problem = problem_of(env)
+        self._problem = _with_waits(env)
         space = self._problem.action_space()
         low, high = space.low.copy(), space.high.copy()
         low[0], high[0] = 0.0, self._problem.max_wait
@@ -43,7 +50,7 @@ class _TimeUnits:
 
 class _Menu:
     def _convert_for(self, env: gym.Env | VectorEnv, waits: int | ArrayLike) -> Discrete:
-        problem = problem_of(env)
+        problem = _with_waits(env)
         if isinstance(waits, numbers.Integral):
             waits = np.linspace(0, problem.max_wait, checks.whole("waits", waits, 2, MAX_CHOICES))
         self.waits = checks.positives("waits", waits, MAX_CHOICES, or_zero=True)

@@ -4,7 +4,7 @@ from contextlib import closing
 from pathlib import Path
 
 from timely_env.experiments.benchmark.cluster import run_on_cluster
-from timely_env.experiments.benchmark.protocol import Protocol
+from timely_env.experiments.benchmark.protocol import Protocol, left_out
 from timely_env.experiments.benchmark.report.page import write_report
 from timely_env.experiments.benchmark.store import Store
 from timely_env.experiments.benchmark.workers import run_locally
@@ -18,6 +18,8 @@ def run_benchmark(protocol: Protocol, folder: Path, jobs: int, scheduler: str | 
         store.claim(protocol)
         runs, done = protocol.runs(), len(store.records())  # a damaged record stops us before any work
         todo = [run for run in runs if not store.has(run)]
+        for note in left_out(protocol.tasks, protocol.steps):
+            tell(f"Note: {note}")
         if done:
             tell(f"Resuming {folder}: {done} of {len(runs)} runs are already done, and are kept.")
         with progress_bar("Benchmark", len(todo)) as bar:

@@ -46,23 +46,32 @@ def probe(player: Player) -> dict[str, Any]:
     """The policy's decisions in states that are the same for every policy, for the plots."""
     problem = player.problem
     kind, observations = _probe_states(problem)
-    actions = np.clip(_actions(player, observations), -1, 1)
+    waits, processes = problem.dynamics.asked(problem.max_wait, _actions(player, observations))
     seen = problem.dynamics.read(problem.system, observations)
-    found = {"kind": kind, "wait": _rounded((actions[:, 0] + 1) / 2 * problem.max_wait)}
+    found = {"kind": kind, "wait": _rounded(waits)}
     if kind == "busy":
         found["axis"] = _rounded(seen.busy)
     if kind == "map":
-        found |= {"axis": _rounded(seen.ages[1, :MAP_SIDE]), "process": actions[:, 1:].argmax(axis=1).tolist()}
+        found |= {"axis": _rounded(seen.ages[1, :MAP_SIDE]), "process": processes.tolist()}
+    if kind == "errors":
+        found |= {"axis": _rounded(seen.errors[-1, :MAP_SIDE]), "process": processes.tolist()}
     return found
 
 
 @lru_cache(maxsize=32)
 def _probe_states(problem: Problem) -> tuple[str, Observations]:
-    """A range of busy times, a map of two ages, or states that the optimal policy visits."""
+    """A range of busy times, a map of two ages or errors, or states that the optimal policy visits."""
     system = problem.system
     reach = (system.mean_busy + system.floor_wait) / system.mean_busy
     if not problem.dynamics.shows_ages:
         kind, times = "busy", np.linspace(0, problem.max_wait / system.mean_busy, PROBE_STATES)[:, None]
+    elif problem.dynamics.sees_signals and system.processes <= 2:  # at the floor's mean age
+        axis = (np.arange(MAP_SIDE) + 0.5) * 3 / MAP_SIDE
+        errors = np.stack(np.meshgrid(*[axis] * system.processes, indexing="ij"), axis=-1).reshape(-1, system.processes)
+        kind, times = (
+            "errors",
+            np.hstack([np.full_like(errors, reach / 2 + system.law.mean / system.mean_busy), errors]),
+        )
     elif problem.dynamics.observation_size(system) == system.processes == 2:
         axis = (np.arange(MAP_SIDE) + 0.5) * reach / MAP_SIDE
         kind, times = "map", np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)

@@ -5,7 +5,7 @@ import hashlib
 import json
 import re
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -90,9 +90,9 @@ def make_protocol(
         tasks = [task_like(system, dynamics) for dynamics in ([BURSTY] if system.link else [RENEWAL, TIMELINE])]
     chosen = list(dict.fromkeys(map(task_id, tasks or table["tasks"])))
     budgets = {agent: _budget(agent, table["steps"], steps) for agent in agents or table["agents"]}
-    for agent in agents or ():
-        if not any(can_play(agent, TASKS[task].dynamics) for task in chosen):
-            raise misfit(agent, [TASKS[task].dynamics for task in chosen])
+    kinds = [TASKS[task].dynamics for task in chosen]
+    if not any(can_play(agent, dynamics) for agent in budgets for dynamics in kinds):
+        raise misfit(next(iter(budgets)), kinds)
     return Protocol(
         name="custom" if tasks or agents or steps is not None or seeds is not None else name,
         tasks=chosen,
@@ -115,3 +115,13 @@ def _budget(agent: str, most: int, asked: int | None) -> int:
 
 def _digest(data: Any) -> str:
     return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:8]
+
+
+def left_out(tasks: Sequence[str], agents: Iterable[str]) -> list[str]:
+    """A note for each agent that does not fit some of the tasks."""
+    notes = []
+    for agent in agents:
+        if unfit := [short_name(task) for task in tasks if task in TASKS and not can_play(agent, TASKS[task].dynamics)]:
+            where = ", ".join(unfit) if len(unfit) <= 4 else f"{len(unfit)} tasks"
+            notes.append(f"{agent} is left out of {where}, whose actions or observations it does not fit.")
+    return notes

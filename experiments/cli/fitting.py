@@ -100,6 +100,7 @@ def fit(options: Options) -> None:
                 "system": found.system.to_dict(),
                 "processes": [{"name": name, **dataclasses.asdict(one)} for name, one in found.processes.items()],
                 "advice": dataclasses.asdict(found.advice),
+                "on_delta": found.on_delta and dataclasses.asdict(found.on_delta),
                 "choices": found.choices,
                 "warnings": found.warnings,
             }
@@ -109,6 +110,8 @@ def fit(options: Options) -> None:
     task = task_like(found.system, BURSTY if found.system.link else TIMELINE)
     print(f"Wrote {options.out}. To train on it: timely train {task} --system {shlex.quote(str(options.out))}\n")
     print("Advice\n" + "\n".join(map(_wrapped, found.advice.text)))
+    if found.on_delta:
+        print("\nIf the sensor looks at its signals\n" + "\n".join(map(_wrapped, found.on_delta.text)))
 
 
 def _print_fit(found: "Fit") -> None:

@@ -15,7 +15,7 @@ from timely_env.model.system_file import load_system
 Options = argparse.Namespace
 TASK_HELP = "a task id, such as Timely/RenewalMAF-v0 or just RenewalMAF; `timely tasks` lists them"
 POLICY_HELP = (
-    "zero-wait, floor, threshold, optimal, greedy, whittle, independent or backoff; pretrained; a saved policy file; "
+    "a baseline, such as zero-wait, floor, threshold or optimal; pretrained; a saved policy file; "
     "an SB3 .zip or a Zoo run folder, with --run-pickles; or module:callable, which runs your code"
 )
 
@@ -104,6 +104,7 @@ def add_system_options(
         "discrete:0,2:0.5,0.5 (times, then probabilities) or sample:1,4,2",
     )
     group.add_argument("--erasure", type=float, metavar="P", help="the probability that a sample is lost")
+    group.add_argument("--tick", type=float, metavar="TIME", help="on the sensing tasks, the time between readings")
     add_link_options(group)
 
 

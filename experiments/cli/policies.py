@@ -100,7 +100,7 @@ def simulate(options: Options) -> None:
         print_json({"task": task, "policy": options.policy, **{name: getattr(run, name) for name in names}})
     else:
         rows = [
-            ["sum MSE, from the ages", f"{run.mse:#.4g}", ""],
+            ["sum MSE, as the task counts it", f"{run.mse:#.4g}", ""],
             [
                 "squared error, on the signals",
                 f"{run.squared_error:#.4g}",

@@ -88,7 +88,7 @@ def solve(options: Options) -> None:
     ]
     if dynamics.shows_ages:  # and so can do better than the theorems' rule, which reads only the busy time
         rows.append([f"{'optimal' if best.exact else 'best known'} MSE, {dynamics.name} dynamics", f"{best.mse:#.5g}"])
-    if dynamics.has_link_states:
+    if dynamics.has_link_states or dynamics.sees_signals:
         rows.append([f"MSE of the floor, {dynamics.name} dynamics", f"{own_floor:#.5g}"])
     if not best.exact:
         rows.append(["lower bound", f"{best.lower_bound:#.5g}"])

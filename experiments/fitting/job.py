@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 
 from timely_env import checks
 from timely_env.baselines.sampler import Sampler, rule_sampler
+from timely_env.dynamics import SENSING
 from timely_env.experiments.fitting.advice import Advice, Log, advise
 from timely_env.experiments.fitting.candidates import Candidate
 from timely_env.experiments.fitting.cautions import memory_warnings
 from timely_env.experiments.fitting.link import LinkFit, fit_link
 from timely_env.experiments.fitting.misfits import dominance_warnings, overlap_warnings, slow_warnings
+from timely_env.experiments.fitting.on_delta import OnDelta, advise_on_delta
 from timely_env.experiments.fitting.options import (
     LAYOUT,
     check_choices,
@@ -37,6 +39,7 @@ from timely_env.experiments.logs.signals import SignalOptions, read_signals
 from timely_env.files import PathLike, write_whole
 from timely_env.model.system import STAY_RANGE, System
 from timely_env.model.system_file import save_system
+from timely_env.theory.sensing import on_delta as on_delta_rules
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,6 +57,7 @@ class Fit:
         advice: The `rule`, its `gain` and `interval`, and its `text`.
         processes: Each signal's fit, by name.
         choices: For each log, how it was read, with the option that overrides each choice.
+        on_delta: Given a signal log, what send-on-delta would gain: its `gain`, `interval`, `thresholds` and `text`.
     """
 
     system: System
@@ -64,9 +68,18 @@ class Fit:
     _rule: Candidate = field(repr=False)
     _log: Log = field(repr=False)
     _link: LinkFit = field(repr=False)
+    on_delta: OnDelta | None = None
 
-    def sampler(self) -> Sampler:
-        """A new `Sampler` that runs the advice."""
+    def sampler(self, on_delta: bool = False) -> Sampler:
+        """A new `Sampler` that runs the advice. With `on_delta`, it runs that rule, and takes the signals' readings."""
+        if on_delta:
+            found = self.on_delta
+            if found is None or not found.thresholds:
+                raise ValueError(found.text[0] if found else "send-on-delta needs a signal log. Pass signals to fit.")
+            system = self.system.replace(link=None, tick=found.tick)
+            scales = np.sqrt(np.divide(system.sigma2, [one.sigma2 for one in self.processes.values()]))
+            rule = on_delta_rules.OnDelta(np.sqrt(system.variances), scales[0] * next(iter(found.thresholds.values())))
+            return rule_sampler(rule, system, SENSING, list(found.means.values()), scales)
         dynamics = self._rule.dynamics
         return rule_sampler(
             self._rule.rule, self.system if dynamics.has_link_states else self.system.replace(link=None), dynamics
@@ -157,7 +170,8 @@ def fit(
         chosen = [str(name) for name in ([signal] if isinstance(signal, str | int) else signal)]
         step = None if step is None else checks.positive("step", step)
         options = SignalOptions(chosen, name_of(id_column), name_of(time_column), time_unit, date_order, step)
-        processes = fit_processes(readings[1], read_signals(readings[1], options))
+        series = read_signals(readings[1], options)
+        processes = fit_processes(readings[1], series)
         check_conditions(*readings)
         fields |= {name: [getattr(found, name) for found in processes.values()] for name in ("theta", "sigma2")}
     if not log.in_seconds:
@@ -166,8 +180,8 @@ def fit(
         )
     bare = System(fields["theta"], fields["sigma2"], 1 / np.nanmean(log.delays))  # type: ignore[arg-type]
     names, weighted = list(processes) or [str(place + 1) for place in range(bare.processes)], []
+    factors = np.ones(bare.processes) if weights is None else weights_of(weights, names, bare.variances)
     if weights is not None:
-        factors = weights_of(weights, names, bare.variances)
         fields["sigma2"] = factors * bare.sigma2
         weighted = ["each sigma2 is multiplied by its weight: " + ", ".join(f"{one:.4g}" for one in factors)]
         readings[-1].notes.append(f"{weighted[0]} (--weights)")
@@ -177,6 +191,8 @@ def fit(
     found.warnings.extend(slow_warnings(found.system, delivered, names))
     if processes and weights is None:
         found.warnings.extend(dominance_warnings(found.system, delivered, names))
+    if processes:
+        found = replace(found, on_delta=advise_on_delta(found.system, series, factors))
     if out is not None:
         clock = "seconds" if log.in_seconds or processes else "the unit of the delay log"
         comments = [f"Fitted by `timely fit`. Times are in {clock}."]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from timely_env.experiments.fitting.hidden_states import Probes, choose_model
 from timely_env.experiments.fitting.service import fit_service
@@ -31,8 +32,8 @@ class Link(NamedTuple):
         """The long-run share of the time in each state."""
         return stationary(self.rates)
 
-    def probe(self, times: Array, rng: np.random.Generator) -> Array:
-        """A mock log: the delays that probes meet at rising `times` from 0, and NaN where they are lost."""
+    def path(self, times: Array, rng: np.random.Generator) -> NDArray[np.intp]:
+        """The states at rising `times` from 0."""
         leaving, states = self.rates.sum(axis=1), np.zeros(times.size, np.intp)
         state, now = rng.choice(leaving.size, p=self.shares), 0.0
         sums = np.cumsum(self.rates, axis=1)
@@ -40,7 +41,11 @@ class Link(NamedTuple):
             start, now = now, now + rng.standard_exponential() / leaving[state]
             states[slice(*np.searchsorted(times, [start, now]))] = state
             state = np.searchsorted(sums[state], rng.random() * sums[state, -1])
-        delays = np.empty(times.size)
+        return states
+
+    def probe(self, times: Array, rng: np.random.Generator) -> Array:
+        """A mock log: the delays that probes meet at such times, and NaN where they are lost."""
+        states, delays = self.path(times, rng), np.empty(times.size)
         for state, chances in enumerate(self.chances):
             delays[states == state] = rng.choice(self.delays, (states == state).sum(), p=chances)
         lost = rng.random(times.size) < self.erasures[states]

@@ -15,10 +15,11 @@ from timely_env.baselines.casting import Wrapper, cast
 from timely_env.baselines.players import Player
 from timely_env.dynamics.base import INFO_KEYS
 from timely_env.dynamics.draws import draw_cycles
-from timely_env.dynamics.events import Step, Turn, age_path
+from timely_env.dynamics.events import Step, Turn
 from timely_env.dynamics.simulator import Recorder, Simulator
+from timely_env.experiments.simulation.paths import track
 from timely_env.model.service_laws import Law, Shape
-from timely_env.numerics.decay import Array, staleness
+from timely_env.numerics.decay import Array
 from timely_env.numerics.elementary import add_runs
 from timely_env.numerics.jit import compiled
 from timely_env.theory.simulated.rollout import Meter, Size, ratio, standard_error
@@ -42,7 +43,7 @@ class Simulation:
         signals: The processes on that grid, shape (K, n).
         estimates: The receiver's estimates of them.
         ages: The ages of the samples that those rest on.
-        mse: The sum MSE that the ages imply, which is what the tasks report.
+        mse: The sum MSE as the tasks report it: what the ages imply, or under `sensing` the errors at each step.
         squared_error: The mean of the summed squared errors of `estimates`.
         squared_error_interval: Of `squared_error`.
         mean_age: The mean age of information, over time and over processes.
@@ -99,7 +100,7 @@ def simulate(
     points = BATCHES * max(min(POINTS_PER_STEP * steps, MOST_POINTS // system.processes) // BATCHES, 1)
     times = (np.arange(points) + 0.5) * totals["duration"] / points
     tracks = [
-        _track(age_path(run, process), times, theta, variance, signal_rng)
+        track(run, process, times, theta, variance, signal_rng)
         for process, (theta, variance) in enumerate(zip(system.theta, system.variances, strict=True))
     ]
     signals, estimates, ages = (np.array(part) for part in zip(*tracks, strict=True))
@@ -172,21 +173,6 @@ def _play(player: Player, steps: int, rng: np.random.Generator) -> tuple[list[St
         [logger, *(Meter(one, *one.reset(rng), Size(one.envs, 0, 0)) for one in others)], int(rng.integers(2**31))
     )
     return logger.run, dict(zip(INFO_KEYS, logger.sums[:, 0].tolist(), strict=False))
-
-
-def _track(
-    path: tuple[Array, Array], times: Array, theta: float, variance: float, rng: np.random.Generator
-) -> tuple[Array, Array, Array]:
-    """One process, its estimate and its age at `times`, given the corners of its saw-tooth of ages."""
-    received, sampled = path[0][::2], (path[0] - path[1])[::2]
-    moments, places = np.unique(np.concatenate([times, sampled]), return_inverse=True)
-    gaps = np.diff(moments, prepend=-np.inf)
-    shocks = np.sqrt(variance * staleness(2 * theta * gaps)) * rng.standard_normal(moments.size)
-    moves = zip(np.exp(-theta * gaps).tolist(), shocks.tolist(), strict=True)
-    values = np.array([*itertools.accumulate(moves, lambda x, move: move[0] * x + move[1], initial=0.0)])[1 + places]
-    latest = np.searchsorted(received, times, side="right") - 1
-    ages = times - sampled[latest]
-    return values[: times.size], values[times.size + latest] * np.exp(-theta * ages), ages
 
 
 def _mean_of(series: Array) -> tuple[float, tuple[float, float]]:

@@ -21,7 +21,7 @@ def samples_of(step, env, busy):
     return samples
 
 
-@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("task", [task for task in TASKS if "Sensing" not in task])
 @pytest.mark.parametrize("name", ["pretrained", "optimal", "threshold"])
 def test_it_decides_as_its_policy_does_in_the_task(task, name):
     policy, env = pretrained(task) if name == "pretrained" else baseline(name, task), gym.make(task).unwrapped
@@ -34,6 +34,32 @@ def test_it_decides_as_its_policy_does_in_the_task(task, name):
         for place, (process, delay, lost) in enumerate(samples_of(step, env, info["busy"])):
             assert decision.process == process and (place == 0 or decision.wait == 0)
             decision = sampler.step(delay, lost)
+
+
+@pytest.mark.parametrize("task", [task for task in TASKS if "Sensing" in task])
+@pytest.mark.parametrize("name", ["pretrained", "optimal", "floor"])
+def test_given_the_readings_it_decides_as_in_the_task(task, name):
+    policy, env = pretrained(task) if name == "pretrained" else baseline(name, task), gym.make(task).unwrapped
+    seen, recorder, system = env.reset(seed=3)[0], Recorder(env.simulator), env.system
+    sampler, estimates = Sampler(policy, task, means=[7.0] * system.processes), np.ones(system.processes)
+
+    def readings():
+        return (
+            7 + estimates + np.sqrt(system.variances) * env.problem.dynamics.errors(system, env.simulator.state)[:, 0]
+        )
+
+    decision = sampler.reset(seen, readings=readings(), estimates=7 + estimates)
+    for _ in range(400):
+        action, before = policy(seen), readings()
+        assert decision == ((0.0, action - 1) if action else (0.25, None))
+        seen, *_, info = env.step(action)
+        lost = any(turn.erased for turn in recorder.record(np.array([[info["wait"]], [info["duration"]]])).turns)
+        if action and not lost:
+            estimates[action - 1] = before[action - 1] - 7
+        estimates *= np.exp(-np.array(system.theta) * info["duration"])
+        with pytest.raises(ValueError, match="readings"):
+            sampler.step(info["busy"], lost, readings=np.nan * before)
+        decision = sampler.step(info["busy"], lost, readings=readings())
 
 
 def test_bad_input_leaves_its_state_alone():

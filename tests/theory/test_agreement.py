@@ -58,7 +58,7 @@ def test_thresholds_under_renewal(regime, rate, share):
     assert_covers(samples, threshold_performance(system, value).rate)
 
 
-@pytest.mark.parametrize("task", [task[7:-3] for task in TASKS if TASKS[task].tier != "memory"])
+@pytest.mark.parametrize("task", [task[7:-3] for task in TASKS if TASKS[task].tier not in ("memory", "sensing")])
 def test_the_optimum_earns_nothing_and_others_less(task):
     dynamics, system = (entry := TASKS[f"Timely/{task}-v0"]).dynamics.name, entry.system
     mse, rate, reward = play(task, named("optimal", task), steps=1000)

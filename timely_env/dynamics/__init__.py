@@ -4,7 +4,8 @@ from timely_env.dynamics.base import Dynamics
 from timely_env.dynamics.bursty import Bursty
 from timely_env.dynamics.renewal import Renewal
 from timely_env.dynamics.scheduling import Scheduling
+from timely_env.dynamics.sensing import Sensing
 from timely_env.dynamics.timeline import Timeline
 
-RENEWAL, TIMELINE, SCHEDULING, BURSTY = Renewal(), Timeline(), Scheduling(), Bursty()
-DYNAMICS: dict[str, Dynamics] = {dynamics.name: dynamics for dynamics in (RENEWAL, TIMELINE, SCHEDULING, BURSTY)}
+RENEWAL, TIMELINE, SCHEDULING, BURSTY, SENSING = Renewal(), Timeline(), Scheduling(), Bursty(), Sensing()
+DYNAMICS: dict[str, Dynamics] = {one.name: one for one in (RENEWAL, TIMELINE, SCHEDULING, BURSTY, SENSING)}

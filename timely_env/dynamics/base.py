@@ -34,6 +34,7 @@ class Seen(NamedTuple):
         wait: The last wait.
         lost: 1 where the last sample is known to be lost, and otherwise 0.
         belief: The chance of each of the link's states, shape (states, n).
+        errors: The size of the receiver's error in each process, in its standard deviations, shape (K, n).
     """
 
     ages: Array
@@ -41,6 +42,7 @@ class Seen(NamedTuple):
     wait: Array = _NOTHING
     lost: Array = _NOTHING
     belief: Array = _NOTHING
+    errors: Array = _NOTHING
 
 
 class Reward(NamedTuple):
@@ -64,6 +66,8 @@ class Dynamics(ABC):
     episode_steps: ClassVar[int] = 256
     #: Whether it runs a system's `link`, and shows the last sample's wait, service time and loss.
     has_link_states: ClassVar[bool] = False
+    #: Whether the sensor reads its signals. Then a step is one sample or one idle tick, and its action is discrete.
+    sees_signals: ClassVar[bool] = False
     #: Its infos beyond `INFO_KEYS`, which are whole numbers.
     own_infos: ClassVar[tuple[str, ...]] = ()
     #: The kernels, as `compiled` takes them. `step` returns False, having changed nothing, if an action is invalid.
@@ -153,6 +157,27 @@ class Dynamics(ABC):
     def as_batch(self, system: System, actions: Any, envs: int) -> Array:
         """A user's batch of actions as the kernel takes it."""
         return as_actions(actions, (envs, self.action_size(system)))
+
+    def as_one(self, system: System, action: Any) -> Array:
+        """A user's single action, as a batch of one."""
+        return as_actions(action, (self.action_size(system),))[None]
+
+    def for_user(self, actions: Array) -> NDArray[Any]:
+        """The inverse of `as_batch`."""
+        return actions.astype(np.float32)
+
+    def asked(self, max_wait: float, actions: Array) -> tuple[Array, NDArray[np.intp]]:
+        """The inverse of `write`. The process is 0 where the agent picks none, and -1 where it sends nothing."""
+        process = actions[:, 1:].argmax(axis=1) if self.picks_process else np.zeros(len(actions), np.intp)
+        return (np.clip(actions[:, 0], -1, 1) + 1) * max_wait / 2, process
+
+    def bad_action(self, system: System) -> str:
+        """Why the kernel refuses a step."""
+        return "action is NaN. Check the policy for weights or inputs that have diverged."
+
+    def errors(self, system: System, state: Array) -> Array:
+        """A view of the receiver's signed errors in standard deviations, a row a process, where those are drawn."""
+        return state[:0]
 
     def samples_per_step(self, system: System) -> float:
         """The mean number of samples in a step."""

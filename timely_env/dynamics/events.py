@@ -35,7 +35,11 @@ class Spell(NamedTuple):
 
 
 class Step(NamedTuple):
-    """One step of one environment, on its clock, with the receiver's ages at its start."""
+    """One step of one environment, on its clock, with the receiver's ages at its start.
+
+    Where the signals are drawn, `errors` has a row a process: its error at the start and the end, in its standard
+    deviations.
+    """
 
     start: float
     wait: float
@@ -43,6 +47,7 @@ class Step(NamedTuple):
     ages: Array
     turns: list[Turn]
     spells: tuple[Spell, ...] = ()
+    errors: Array = np.empty((0, 2))
 
 
 def age_path(steps: list[Step], process: int) -> tuple[Array, Array]:

@@ -65,7 +65,7 @@ class Simulator:
         out = np.empty(self._out_shape)
         service, erased, extra = self._block
         if not self._kernel(self._constants, self.state, service, erased, extra, self._row, actions, observations, out):
-            raise ValueError("action is NaN. Check the policy for weights or inputs that have diverged.")
+            raise ValueError(self.dynamics.bad_action(self.system))
         self._row += 1
         return observations, out
 
@@ -119,6 +119,9 @@ class Recorder:
         draws, end = Block(*(part[:, 0] for part in simulator.last_draws)), self.now + duration
         turns = simulator.dynamics.turns(simulator.system, draws, simulator.state[:, 0], self.now + wait, end)
         spells = simulator.dynamics.spells(simulator.system, self._state, self.now, end)
-        step = Step(self.now, wait, duration, self.ages, turns, spells)
+        ends = np.column_stack([self._state, simulator.state[:, 0]])
+        step = Step(
+            self.now, wait, duration, self.ages, turns, spells, simulator.dynamics.errors(simulator.system, ends)
+        )
         self.now, self.ages, self._state = end, simulator.ages[:, 0].copy(), simulator.state[:, 0].copy()
         return step

@@ -23,6 +23,8 @@ MAX_RETRY = 0.999
 RATIO_RANGE = (1e-12, 1e6)
 #: A stay over the time that a sample takes. The simulator draws every spell, so they must not be too short.
 STAY_RANGE = (1e-3, 1e9)
+#: Fields that are not shown or stored unless they are set.
+_OPTIONAL = ("link", "tick")
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -44,6 +46,8 @@ class System:
         link: For the `bursty` dynamics, the link's states, each a dict. `stay` is the mean time in the state.
             `service_rate`, `service` and `erasure` default to the system's own. `next` has the chance of each
             state to follow this one, and is even by default.
+        tick: For the `sensing` dynamics, the time between two readings while the sensor idles. By default, a quarter
+            of the mean service time.
     """
 
     theta: tuple[float, ...]
@@ -54,6 +58,7 @@ class System:
     feedback: bool
     service: Service
     link: tuple[LinkState, ...] | None
+    tick: float | None
 
     def __init__(
         self,
@@ -65,6 +70,7 @@ class System:
         feedback: bool = True,
         service: str | Mapping[str, Any] = "exponential",
         link: Sequence[Mapping[str, Any]] | None = None,
+        tick: float | None = None,
     ) -> None:
         service = as_service(service)
         if service_rate is not None:
@@ -80,6 +86,7 @@ class System:
             feedback=_feedback(feedback),
             service=service,
             link=as_link(link),
+            tick=None if tick is None else checks.positive("tick", tick),
         )
         if len(self.theta) != len(self.sigma2):
             raise ValueError(
@@ -96,7 +103,7 @@ class System:
             self._check_link()
 
     def __repr__(self) -> str:
-        shown = (f"{name}={getattr(self, name)!r}" for name in FIELDS if name != "link" or self.link)
+        shown = (f"{name}={getattr(self, name)!r}" for name in FIELDS if name not in _OPTIONAL or getattr(self, name))
         return f"System({', '.join(shown)})"
 
     def _check_link(self) -> None:
@@ -141,7 +148,7 @@ class System:
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as JSON data, such that `System(**system.to_dict()) == system`."""
-        fields = {name: getattr(self, name) for name in FIELDS if name != "link"}
+        fields = {name: getattr(self, name) for name in FIELDS if name not in _OPTIONAL or getattr(self, name)}
         if self.link:
             fields["link"] = [state.to_data() for state in self.link]
         return fields | {"theta": list(self.theta), "sigma2": list(self.sigma2), "service": self.service.to_data()}

@@ -12,7 +12,7 @@ from timely_env import checks
 from timely_env.files import PathLike, check_version, decode, read_small, refuse_existing, write_whole
 from timely_env.model.system import FIELDS, System
 
-#: Format 2 adds `link`. A file without it is written as format 1, which older releases read.
+#: Format 2 adds `link` and `tick`. A file without them is written as format 1, which older releases read.
 FORMAT = 2
 MAX_BYTES = 8 * 2**20
 #: What word processors put in place of quotes, spaces and hyphens.
@@ -47,7 +47,7 @@ def save_system(system: System, path: PathLike, *, comments: Sequence[str] = (),
     lines = ["# " + "".join(c if c.isprintable() else " " for c in comment) for comment in comments]
     lines += [
         _line(key, value)
-        for key, value in {"format": FORMAT if system.link else 1, **fields}.items()
+        for key, value in {"format": FORMAT if system.link or system.tick else 1, **fields}.items()
         if value is not None
     ]
     lines += ["", "[service]", *(_line(key, value) for key, value in system.service.items())]

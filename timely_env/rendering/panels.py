@@ -18,10 +18,27 @@ def draw_ages(panel: Axes, steps: list[Step], processes: int) -> None:
     """Each process's age, with the waits shaded."""
     for process in range(min(processes, MOST_DRAWN) if steps else 0):
         panel.plot(*age_path(steps, process), color=COLOURS[process], linewidth=1.3)
-    waits = [(step.start, step.wait) for step in steps if step.wait > 0]
-    panel.broken_barh(waits, (0, 1), transform=panel.get_xaxis_transform(), color=_WAIT, linewidth=0, zorder=0)
+    _draw_waits(panel, steps)
     panel.set_ylabel("age")
     panel.set_ylim(bottom=0)
+
+
+def draw_errors(panel: Axes, steps: list[Step], processes: int) -> None:
+    """The errors that the sensor saw, with a dot for each reading, and its idle ticks shaded."""
+    for process in range(min(processes, MOST_DRAWN) if steps else 0):
+        times = [steps[0].start, *(step.start + step.duration for step in steps)]
+        errors = [steps[0].errors[process, 0], *(step.errors[process, 1] for step in steps)]
+        panel.plot(times, errors, ".-", color=COLOURS[process], linewidth=1, markersize=3)
+    _draw_waits(panel, steps)
+    panel.axhline(0, color="black", linewidth=0.5)
+    reach = max(3.2, *map(abs, panel.get_ylim()))
+    panel.set(ylabel="error / standard deviation", ylim=(-reach, reach))
+
+
+def _draw_waits(panel: Axes, steps: list[Step]) -> None:
+    waits = [(step.start, step.wait) for step in steps if step.wait > 0]
+    look: dict[str, Any] = {"color": _WAIT, "linewidth": 0, "zorder": 0, "antialiased": False}
+    panel.broken_barh(waits, (0, 1), transform=panel.get_xaxis_transform(), **look)
 
 
 def draw_link(panel: Axes, steps: list[Step], processes: int) -> None:

@@ -69,8 +69,7 @@ class Renderer:
         return self._recorder
 
     def _text(self, recorder: Recorder) -> str:
-        system = recorder.simulator.system
-        stale = staleness(system.decay_rates * recorder.ages)
+        system, stale = recorder.simulator.system, np.minimum(_shares(recorder), 1.0)
         lines = [self._headline(recorder)]
         lost = {turn.process: turn.retries + turn.erased for turn in self._steps[-1].turns} if self._steps else {}
         for process in range(min(system.processes, MOST_LINES)):
@@ -82,8 +81,7 @@ class Renderer:
         return "\n".join(lines) + "\n"
 
     def _headline(self, recorder: Recorder) -> str:
-        system = recorder.simulator.system
-        mse = system.variances @ staleness(system.decay_rates * recorder.ages)
+        mse = recorder.simulator.system.variances @ _shares(recorder)
         last = self._steps[-1] if self._steps else None
         state = f"   link state {last.spells[-1].state}" if last and last.spells else ""
         return f"time {recorder.now:.4g}   last wait {last.wait if last else 0:.3g}   sum MSE {mse:.3g}{state}"
@@ -97,13 +95,15 @@ class Renderer:
             span = min(max(span, 2 * system.chain.stays.min()), 4 * span)
         left = max(recorder.now - span, 0.0)
         steps = [step for step in self._steps if step.start + step.duration >= left]
-        for panel, draw in zip(figure.axes, (panels.draw_ages, panels.draw_link), strict=True):
+        upper = panels.draw_errors if recorder.simulator.dynamics.sees_signals else panels.draw_ages
+        for panel, draw in zip(figure.axes, (upper, panels.draw_link), strict=True):
             panel.clear()
             draw(panel, steps, system.processes)
             panel.set_xlim(left, left + span)
         ages = figure.axes[0]
         panels.draw_spells(figure.axes[1], steps, states)
-        ages.set_ylim(top=max(ages.get_ylim()[1], 0.4 * CYCLES_SHOWN * (system.mean_busy + system.floor_wait)))
+        if upper is panels.draw_ages:
+            ages.set_ylim(top=max(ages.get_ylim()[1], 0.4 * CYCLES_SHOWN * (system.mean_busy + system.floor_wait)))
         ages.set_title(self._headline(recorder), loc="left", fontsize=10)
         ages.tick_params(labelbottom=False)
         ages.legend(handles=panels.link_keys(states), loc="upper left", ncols=4, fontsize=8, frameon=False)
@@ -122,3 +122,10 @@ class Renderer:
         layout = {"left": 0.09, "right": 0.98, "bottom": 0.13, "top": 0.92, "hspace": 0.08}
         self._figure.subplots(2, 1, height_ratios=(2.2, 1), gridspec_kw=layout)
         return self._figure
+
+
+def _shares(recorder: Recorder) -> Array:
+    """Each process's squared error over its variance: the very one where it is drawn, and otherwise its mean."""
+    simulator = recorder.simulator
+    errors = simulator.dynamics.errors(simulator.system, simulator.state[:, 0])
+    return errors**2 if errors.size else staleness(simulator.system.decay_rates * recorder.ages)

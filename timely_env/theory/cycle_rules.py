@@ -13,18 +13,18 @@ Maker = Callable[[System, Dynamics], Rule]
 
 def floor_mse(system: System, dynamics: Dynamics) -> float:
     """The MSE of the floor rule."""
-    system = _cycled(system, dynamics)
+    system = cycled(system, dynamics)
     return constant_wait_performance(system, system.floor_wait).mse
 
 
-def _cycled(system: System, dynamics: Dynamics) -> System:
+def cycled(system: System, dynamics: Dynamics) -> System:
     """One process's age does not tell if its sample got through, so a sample at a time it is never retried."""
     return system.replace(feedback=False) if dynamics.picks_process and system.processes == 1 else system
 
 
 def _per_cycle(make: Callable[[System], Rule]) -> Maker:
     def maker(system: System, dynamics: Dynamics) -> Rule:
-        rule = make(_cycled(system, dynamics))
+        rule = make(cycled(system, dynamics))
         return InOrder(rule, system) if dynamics.picks_process else rule
 
     return maker

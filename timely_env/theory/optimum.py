@@ -36,11 +36,11 @@ class Optimum:
 
 
 def optimum(system: System, dynamics: str = "renewal") -> Optimum:
-    """The optimum of `system` under `renewal`, `timeline`, `scheduling` or `bursty` dynamics.
+    """The optimum of `system` under `renewal`, `timeline`, `scheduling`, `bursty` or `sensing` dynamics.
 
     It is exact for any number of processes under `renewal`, and on the timeline with feedback or without
     erasures. Otherwise it is exact for one or two processes, and the best known for more. Under `bursty` it
-    also needs feedback and two states, and takes up to a minute the first time.
+    also needs feedback and two states. There and under `sensing`, it takes up to a minute the first time.
     """
     kind = DYNAMICS[checks.one_of("dynamics", dynamics, DYNAMICS)]
     system = kind.runs(checked(system))

@@ -16,7 +16,7 @@ from timely_env.numerics.decay import Array
 
 
 class Decision(NamedTuple):
-    """A rule's answer for a batch of sensors."""
+    """A rule's answer for a batch of sensors. Under `sensing`, any wait is one idle tick, and no sample."""
 
     wait: Array
     process: NDArray[np.intp] | None = None  # only where the agent picks it

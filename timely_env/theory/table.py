@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from timely_env.dynamics import BURSTY, RENEWAL, SCHEDULING, TIMELINE, Dynamics
+from timely_env.dynamics import BURSTY, RENEWAL, SCHEDULING, SENSING, TIMELINE, Dynamics
 from timely_env.model.system import System
 from timely_env.theory.bursty import solver as bursty
 from timely_env.theory.bursty.stand_ins import independent
@@ -11,6 +11,7 @@ from timely_env.theory.cycle_rules import CYCLE_RULES, Maker, floor_mse
 from timely_env.theory.renewal.theorems import solve
 from timely_env.theory.rules import Plan, Threshold
 from timely_env.theory.scheduling import solver as scheduling
+from timely_env.theory.sensing import solver as sensing
 from timely_env.theory.timeline import solver as timeline
 
 
@@ -46,4 +47,5 @@ THEORIES = {
         scheduling.best_plan, scheduling.BASELINES, longest_wait=scheduling.longest_wait, always_bounded=True
     ),
     BURSTY.name: Theory(bursty.best_plan, bursty.BASELINES, bursty.floor_mse, stand_in=independent),
+    SENSING.name: Theory(sensing.best_plan, sensing.BASELINES, sensing.floor_mse, sensing.checked_tick),
 }

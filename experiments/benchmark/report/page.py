@@ -8,6 +8,7 @@ from typing import Any
 import jinja2
 
 from timely_env.experiments.benchmark import summary
+from timely_env.experiments.benchmark.protocol import left_out
 from timely_env.experiments.benchmark.report.plots import task_plots
 from timely_env.experiments.benchmark.report.tables import memory_tables, task_table, tier_table
 from timely_env.experiments.benchmark.store import Store
@@ -45,6 +46,7 @@ def write_report(store: Store) -> None:
         system=System(**manifest["keywords"]["system"]) if manifest["keywords"] else None,
         boards=[board for board in boards if board.rows],
         sections=sections,
+        notes=left_out(manifest["tasks"], manifest["steps"]),
         unfinished=store.unfinished(),
         versions=sorted({f"{name} {number}" for record in records for name, number in record["versions"].items()}),
     )

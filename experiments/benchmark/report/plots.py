@@ -20,7 +20,7 @@ _REGIONS = ("#a6cee3", "#fdc086")
 def task_plots(entries: list[Entry]) -> dict[str, Figure]:
     """The plots of one task, by the end of their file names."""
     jobs: dict[str, tuple[Callable[[Axes, Any], None], Any]] = {"curves": (draw_curves, entries)}
-    if entries[0].records[0]["probe"]["kind"] == "map":
+    if entries[0].records[0]["probe"]["kind"] in ("map", "errors"):
         for name, shown in (("decisions-learned", _agents(entries)), ("decisions-optimal", _best(entries))):
             if shown:
                 jobs[name] = (draw_regions, shown[0])
@@ -75,6 +75,8 @@ def draw_waits(panel: Axes, entries: list[Entry]) -> None:
 def draw_regions(panel: Axes, entry: Entry) -> None:
     """Which of two processes the first seed samples at each pair of ages, under contours of its wait."""
     probe = entry.records[0]["probe"]
+    if probe["kind"] == "errors":
+        return _draw_sends(panel, entry)
     axis = probe["axis"]
     process, wait = (np.reshape(probe[key], (len(axis), len(axis))).T for key in ("process", "wait"))
     panel.grid(False)
@@ -87,6 +89,24 @@ def draw_regions(panel: Axes, entry: Entry) -> None:
     panel.set_title(label(entry.names, entry.records[0]["task"]["exact"])[:40], parse_math=False)
     keys = [Patch(color=colour, label=f"samples {k + 1}") for k, colour in enumerate(_REGIONS)]
     panel.legend(handles=keys, fontsize=8, loc="upper right")
+
+
+def _draw_sends(panel: Axes, entry: Entry) -> None:
+    """Whether the first seed idles or sends, and which process, at each size of the one or two errors."""
+    probe = entry.records[0]["probe"]
+    axis, colours = probe["axis"], ("#eeeeee", *_REGIONS)
+    choices = np.reshape(probe["process"], (len(axis), -1)).T
+    pair = len(choices) > 1
+    panel.grid(False)
+    panel.pcolormesh(axis, axis, choices + np.zeros((len(axis), 1)), cmap=ListedColormap(colours), vmin=-1, vmax=1)
+    panel.set(xlabel="error of process 1, in standard deviations", aspect="equal")
+    panel.set(**{"ylabel": "error of process 2"} if pair else {"yticks": []})
+    panel.set_title(label(entry.names, entry.records[0]["task"]["exact"])[:40], parse_math=False)
+    keys = [
+        Patch(facecolor=colour, edgecolor="grey", label=f"send {k}" if k else "idle")
+        for k, colour in enumerate(colours)
+    ]
+    panel.legend(handles=keys[: 2 + pair], fontsize=8, loc="upper right")
 
 
 def draw_budget(panel: Axes, entries: list[Entry]) -> None:

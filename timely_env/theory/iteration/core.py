@@ -1,6 +1,6 @@
 """Relative value iteration for the least error per unit time, whatever the states and the choices are.
 
-The values are kept as two tables, of error and of duration, so that they serve for any level.
+The values are kept as separate tables, of error and of duration at least, so that they serve for any level.
 """
 
 from abc import ABC, abstractmethod
@@ -26,8 +26,10 @@ class Iteration(ABC):
     #: Whether the states forget so slowly that a rule's values are better solved for than swept.
     mixes_slowly = False
 
-    def __init__(self, nodes: int) -> None:
-        self.values = np.zeros((2, nodes))
+    def __init__(self, nodes: int, tables: int = 2) -> None:
+        self.values = np.zeros((tables, nodes))
+        #: Each table's mean a step, under the last rule.
+        self.gains = np.zeros(tables)
 
     @abstractmethod
     def improve(self, level: float) -> tuple[Rule, Sweep]:
@@ -39,6 +41,7 @@ class Iteration(ABC):
         for attempt in range(self.attempts):
             rule, sweep = self.improve(level)
             gains, settled = self._solve_for(sweep) if self.mixes_slowly else self._evaluate(sweep, 4 * (1 + attempt))
+            self.gains = gains
             if settled and np.allclose(gains, last, rtol=20 * TOLERANCE, atol=0):
                 break
             last = gains

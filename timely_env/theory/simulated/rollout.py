@@ -15,7 +15,7 @@ from timely_env.theory.rules import Gauge
 
 #: Keeps these draws apart from those of `env.reset(seed=...)` with the same seed.
 STREAM = 0x5C02E
-MOST_ENVS = 4096
+MOST_ENVS, MOST_NOTES = 4096, 2**14
 
 
 class Size(NamedTuple):
@@ -32,7 +32,8 @@ class Totals(NamedTuple):
     error: Array
     duration: Array
     samples: Array
-    mean_samples: float
+    #: Their expected number, where the policy has no say in it.
+    mean_samples: float | Array
     #: Where there is a gauge: its error and duration, over as many steps.
     gauged: Array | None = None
 
@@ -62,8 +63,9 @@ class Meter:
         self._observations, self._out = observations, out
         self.sums, self.taken = np.zeros_like(out), 0
         self.gauge = gauge
-        #: For the gauge: states, each with the wait and the process that followed it.
-        self.notes: list[Array] = []
+        #: For the gauge: states, each with the wait and the process that followed it, until they are added up.
+        self._notes: list[Array] = []
+        self._gauged, self._noted = np.zeros((2, out.shape[1])), 0
 
     @property
     def done(self) -> bool:
@@ -80,15 +82,26 @@ class Meter:
         """The simulator's step. What a wrapper does to the arrays comes too late to change the sums."""
         counts, gauge = self.taken >= self._size.burn_in and not self.done, self.gauge
         # Each stride has one note, at a place that moves, so that a policy that takes turns is seen in each.
-        stride, place = divmod(self.taken - self._size.burn_in, Gauge.stride)
-        before = gauge.state(self.simulator) if gauge and counts and place == stride % Gauge.stride else None
+        every = gauge.stride if gauge else 1
+        stride, place = divmod(self.taken - self._size.burn_in, every)
+        before = gauge.state(self.simulator) if gauge and counts and place == stride % every else None
         self._observations, self._out = self.simulator.step(actions)
         if counts:
             self.sums += self._out
         if before is not None:
-            self.notes.append(np.vstack([before, self._out[WAIT], self.simulator.state[CHOICE]]))
+            self._notes.append(np.vstack([before, self._out[WAIT], self.simulator.state[CHOICE]]))
+            if len(self._notes) * before.shape[1] >= MOST_NOTES:
+                self.gauged()
         self.taken += 1
         return self._observations.copy(), self._out
+
+    def gauged(self) -> Array:
+        """The gauge's mean error and duration a step, for each run."""
+        if self.gauge and self._notes:
+            notes, count = np.hstack(self._notes), len(self._notes)
+            self._gauged += self.gauge.expected(notes[:-2], *notes[-2:]).reshape(2, count, -1).sum(axis=1)
+            self._notes, self._noted = [], self._noted + count
+        return self._gauged / self._noted
 
 
 def meters(
@@ -107,12 +120,9 @@ def meters(
 def totals_of(finished: Sequence[Meter], size: Size) -> Totals:
     """The sums of a run's parts."""
     sums, simulator = np.hstack([meter.sums for meter in finished]), finished[0].simulator
-    mean_samples = size.length * simulator.dynamics.samples_per_step(simulator.system)
-    gauged = None
-    if gauge := finished[0].gauge:
-        notes = np.hstack([np.stack(meter.notes, axis=2) for meter in finished])
-        flat = notes.reshape(len(notes), -1)
-        gauged = gauge.expected(flat[:-2], *flat[-2:]).reshape(2, *notes.shape[1:]).mean(axis=2) * size.length
+    dynamics = simulator.dynamics
+    mean_samples = sums[SAMPLES] if dynamics.sees_signals else size.length * dynamics.samples_per_step(simulator.system)
+    gauged = size.length * np.hstack([meter.gauged() for meter in finished]) if finished[0].gauge else None
     return Totals(sums[ERROR], sums[DURATION], sums[SAMPLES], mean_samples, gauged)
 
 

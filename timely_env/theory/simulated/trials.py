@@ -1,5 +1,7 @@
 """The worth of a rule that has no formula, by a fixed-seed simulation beside the floor."""
 
+import numpy as np
+
 from timely_env.dynamics.base import Dynamics, Reward
 from timely_env.dynamics.simulator import Simulator
 from timely_env.model.system import System
@@ -24,7 +26,7 @@ class Trials:
         """The floor's known outcome, plus the difference that `rule` makes."""
         system, floor, totals = self._system, self._floor, self._run(rule)
         gain = floor.penalised(0.0)[0] - totals.penalised(0.0)[0]
-        longer = (totals.duration - floor.duration).mean() * system.samples_per_cycle / totals.mean_samples
+        longer = (totals.duration - floor.duration).mean() * system.samples_per_cycle / np.mean(totals.mean_samples)
         return Outcome(floor_mse(system, self._dynamics) - gain, system.floor_wait + float(longer))
 
     def penalised(self, rule: Rule, price: float) -> float:

@@ -1,0 +1,51 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import signal
+
+from timely_env import System, optimum
+from timely_env.dynamics import SENSING
+from timely_env.experiments import fit
+from timely_env.theory.optimum import floor_mse
+
+DELAYS = np.random.default_rng(0).exponential(1, 3000)
+
+
+def readings(count, step=0.25):
+    keep = np.exp(-0.05 * step)
+    noise = np.random.default_rng(1).standard_normal(count)
+    values = 20 + signal.lfilter([np.sqrt(10 * (1 - keep**2))], [1, -keep], noise)
+    return pd.DataFrame({"time": step * np.arange(count), "level": values})
+
+
+def test_the_gain_on_the_log_is_the_models_where_the_model_holds():
+    found, system = fit(DELAYS, readings(200_000), unit="s", max_rate=0.2), System(0.05, 1, max_rate=0.2, tick=0.25)
+    truth = 1 - optimum(system, "sensing").mse / floor_mse(system, SENSING)
+    low, high = found.on_delta.interval
+    assert high - low < 0.08 and low - 0.02 < truth < high + 0.02  # a held reading is half a tick old
+
+    weighted = fit(DELAYS, readings(200_000), unit="s", max_rate=0.2, weights=[1e4])
+    threshold, sampler = weighted.on_delta.thresholds["level"], weighted.sampler(on_delta=True)
+    assert threshold == pytest.approx(found.on_delta.thresholds["level"], rel=0.01)
+    assert sampler.reset(readings=[20], estimates=[20 + 0.99 * threshold]) == (0.25, None)
+    assert sampler.reset(readings=[20], estimates=[20 + 1.01 * threshold]) == (0, 0)
+
+
+def test_it_is_measured_on_the_half_that_set_nothing():
+    table = readings(4000)
+    first = fit(DELAYS, table, unit="s", max_rate=0.2).on_delta
+    table.loc[2000:, "level"] = table["level"].to_numpy()[:1999:-1]
+    second = fit(DELAYS, table, unit="s", max_rate=0.2).on_delta
+    assert second.thresholds == pytest.approx(first.thresholds, rel=0.05) and abs(second.gain - first.gain) > 1e-3
+
+
+def test_no_gain_is_given_where_the_log_cannot_show_one():
+    for table, options, cause in (
+        (readings(150), {}, "too short"),
+        (readings(999, 30), {}, "Log more often"),
+        (readings(999), {"feedback": False}, "feedback"),
+    ):
+        found = fit(DELAYS[:100], table, unit="s", **options)
+        assert found.on_delta.gain is None and cause in found.on_delta.text[0]
+        with pytest.raises(ValueError, match=cause):
+            found.sampler(on_delta=True)

@@ -1,0 +1,176 @@
+"""The sensor reads its signals, and so knows the receiver's errors. Each step it idles for a tick, or sends a sample.
+
+Over a time T, an error of z standard deviations becomes `z exp(-theta T)` plus normal noise of variance
+`staleness(2 theta T)`. A sample that arrives leaves only that noise.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Discrete
+from numpy.typing import NDArray
+
+from timely_env.dynamics import ageing
+from timely_env.dynamics.ageing import AGES, BUSY, CHOICE, DURATION, ERROR, PROCESSES, RATES, SAMPLES, WAIT
+from timely_env.dynamics.base import Dynamics, Reward, Seen, read_times
+from timely_env.dynamics.batches import as_actions
+from timely_env.dynamics.draws import Block, draw_turns
+from timely_env.dynamics.events import Sample, Turn
+from timely_env.dynamics.timeline import Timeline
+from timely_env.model.system import System
+from timely_env.numerics.decay import Array, staleness
+from timely_env.numerics.elementary import decay
+from timely_env.numerics.jit import helper
+
+
+@helper
+def _observe(constants: Array, state: Array, observations: ageing.Observations) -> None:
+    processes = int(constants[PROCESSES])
+    ageing.show_ages(constants, state, observations, 0)
+    for k in range(processes):
+        for n in range(state.shape[1]):
+            size = abs(state[AGES + processes + k, n])
+            observations[n, processes + k] = size / (size + 1)
+
+
+@helper
+def _drift(constants: Array, state: Array, out: Array, k: int, erased: Array, noise: Array) -> None:
+    """Move process `k` on by the step, and add its squared error's mean integral, given how the step starts."""
+    processes = int(constants[PROCESSES])
+    rate, weight, age, row = constants[RATES + k], constants[RATES + processes + k], AGES + k, AGES + processes + k
+    for n in range(state.shape[1]):
+        kept = 0.0 if (state[CHOICE, n] == k) & (erased[n] == 0) else 1.0
+        (stale, ramp), error = decay(rate * out[DURATION, n]), state[row, n]
+        out[ERROR, n] += weight * (ramp + error * error * stale)
+        state[row, n] = kept * error * math.sqrt(1 - stale) + math.sqrt(stale) * noise[n]
+        state[age, n] = kept * state[age, n] + out[DURATION, n]
+
+
+def _step(
+    constants: Array,
+    state: Array,
+    service: Array,
+    erased: Array,
+    extra: Array,
+    row: int,
+    actions: Array,
+    observations: ageing.Observations,
+    out: Array,
+) -> bool:
+    processes, tick, valid = constants[PROCESSES], constants[ageing.MAX_WAIT], True
+    for action in actions.flat:
+        valid &= (action >= 0) & (action <= processes) & (action == np.floor(action))
+    if not valid:
+        return False
+    for n in range(state.shape[1]):
+        state[CHOICE, n], out[SAMPLES, n] = actions[n, 0] - 1, min(actions[n, 0], 1.0)
+    for n in range(state.shape[1]):
+        out[WAIT, n], out[BUSY, n] = tick * (1 - out[SAMPLES, n]), service[row, 0, n] * out[SAMPLES, n]
+    for n in range(state.shape[1]):
+        out[DURATION, n], out[ERROR, n] = out[WAIT, n] + out[BUSY, n], 0.0
+    for k in range(int(processes)):
+        _drift(constants, state, out, k, erased[row, 0], extra[row, k])
+    ageing.pay(constants, state, out)
+    refund = constants[ageing.CHARGE] / constants[ageing.SCALE]
+    for n in range(state.shape[1]):
+        out[ageing.REWARD, n] += refund * (1 - out[SAMPLES, n])  # an idle tick is not charged
+    _observe(constants, state, observations)
+    return True
+
+
+class Sensing(Dynamics):
+    """Action 0 idles, and k sends process k. The agent sees the ages, then each error's size x as x / (x + 1).
+
+    The errors lie in the state's rows after the ages. A block's `extra` has a normal draw for each process.
+    """
+
+    name = "sensing"
+    picks_process = sees_signals = True
+    episode_steps = 1024
+    step, observe = _step, _observe
+
+    def runs(self, system: System) -> System:
+        system = super().runs(system)
+        if not system.feedback:
+            raise ValueError(
+                "sensing needs feedback, as the sensor must know the receiver's error. Set feedback=True, or use "
+                "scheduling."
+            )
+        return system if system.tick else system.replace(tick=system.law.mean / 4)
+
+    def observation_size(self, system: System) -> int:
+        return 2 * system.processes
+
+    def read(self, system: System, observations: NDArray[Any]) -> Seen:
+        shown = read_times(system, observations)
+        return Seen(shown[: system.processes], errors=shown[system.processes :] / system.mean_busy)
+
+    def action_size(self, system: System) -> int:
+        return 1
+
+    def action_space(self, system: System) -> Discrete:
+        return Discrete(system.processes + 1)
+
+    def write(self, system: System, max_wait: float, wait: Array, process: NDArray[np.intp] | None) -> Array:
+        """Any wait is one idle tick."""
+        return np.where(wait > 0, 0.0, 1.0 + (0 if process is None else process))[:, None]
+
+    def asked(self, max_wait: float, actions: Array) -> tuple[Array, NDArray[np.intp]]:
+        return max_wait * (actions[:, 0] == 0), actions[:, 0].astype(np.intp) - 1
+
+    def as_batch(self, system: System, actions: Any, envs: int) -> Array:
+        return as_actions(actions, (envs,))[:, None]
+
+    def as_one(self, system: System, action: Any) -> Array:
+        return as_actions(action, ()).reshape(1, 1)
+
+    def for_user(self, actions: Array) -> NDArray[Any]:
+        return actions[:, 0].astype(np.int64)
+
+    def bad_action(self, system: System) -> str:
+        return f"action must be a whole number: 0 to idle, or 1 to {system.processes} to send that process."
+
+    def errors(self, system: System, state: Array) -> Array:
+        return state[AGES + system.processes : AGES + 2 * system.processes]
+
+    def samples_per_step(self, system: System) -> float:
+        """The floor's."""
+        return system.samples_per_cycle / (system.samples_per_cycle + system.floor_wait / tick_of(system))
+
+    def turns_per_step(self, system: System) -> int:
+        return system.processes  # each has a draw
+
+    def constants(self, system: System, max_wait: float, reward: Reward) -> Array:
+        return super().constants(system, tick_of(system), reward)
+
+    def draw(self, system: System, rng: np.random.Generator, steps: int, envs: int) -> Block:
+        turns = draw_turns(system, system.law, rng, (steps, 1, envs), False)
+        return Block(*turns, rng.standard_normal((steps, system.processes, envs)))
+
+    def start(self, system: System, constants: Array, state: Array, rng: np.random.Generator) -> None:
+        """The floor's ages, and the errors that go with them."""
+        state[ageing.LAST_BUSY] = Timeline().warm_up(system, constants, state, rng).service[-1, -1]
+        ages = state[AGES : AGES + system.processes]
+        spreads = np.sqrt(staleness(system.decay_rates[:, None] * ages))
+        self.errors(system, state)[:] = spreads * rng.standard_normal(ages.shape)
+
+    def resume(self, system: System, state: Array, seen: Seen | None) -> None:
+        super().resume(system, state, seen)
+        self.errors(system, state)[:] = seen.errors if seen else 0.0
+
+    def given(self, system: System, samples: Sequence[Sample]) -> Block:
+        """With no noise: a real sensor reads its errors."""
+        _, delay, lost = samples[0]
+        return Block(np.full((1, 1, 1), delay), np.full((1, 1, 1), 1.0 * lost), np.zeros((1, system.processes, 1)))
+
+    def turns(self, system: System, draws: Block, state: Array, start: float, end: float) -> list[Turn]:
+        process = int(state[CHOICE])
+        return [] if process < 0 else [Turn(process, start, 0, start, end, bool(draws.erased[0]))]
+
+
+def tick_of(system: System) -> float:
+    """The tick of a system that this dynamics runs."""
+    assert system.tick is not None
+    return system.tick

@@ -1,0 +1,1 @@
+"""When to send, for a sensor that knows the receiver's errors."""

@@ -1,0 +1,106 @@
+"""The baselines and the best plan where the sensor sees its signals."""
+
+from functools import cache
+
+import numpy as np
+
+from timely_env.dynamics import SENSING
+from timely_env.dynamics.sensing import tick_of
+from timely_env.model.system import System
+from timely_env.numerics.decay import Array
+from timely_env.numerics.roots import rising_root
+from timely_env.theory.cycle_rules import CYCLE_RULES, Maker
+from timely_env.theory.renewal.busy import service_span
+from timely_env.theory.rules import Plan
+from timely_env.theory.scheduling import solver as scheduling
+from timely_env.theory.sensing import on_delta
+from timely_env.theory.sensing.error_grid import ErrorGrid, ErrorIteration, ErrorTables
+from timely_env.theory.sensing.in_ticks import InTicks, floor_mse
+from timely_env.theory.simulated.trials import run_rule
+from timely_env.theory.stored import Arrays, stored
+
+SOLVER = "sensing-1"
+#: Grid cells a side, by the number of processes.
+CELLS = {1: 400, 2: 72}
+#: The most ticks over which a rule must look ahead, by the number of processes, for a solution within a minute.
+MOST_TICKS = {1: 20_000, 2: 5000}
+MOST_TICKS_SIMULATED = 100
+
+
+def _in_ticks(make: Maker) -> Maker:
+    return lambda system, dynamics: InTicks(make(system, dynamics), tick_of(system))
+
+
+BASELINES: dict[str, Maker] = {name: _in_ticks(make) for name, make in CYCLE_RULES.items()} | {
+    "signal-independent": _in_ticks(lambda system, _: scheduling.best_plan(system.replace(tick=None)).rule),
+    "send-on-delta": lambda system, _: on_delta.send_on_delta(system).rule,
+    "tuned-index": lambda system, _: on_delta.weighted(system).rule,
+}
+
+
+def checked_tick(system: System) -> float:
+    """The tick, unless it is too small to solve for."""
+    span = min(system.mean_busy + system.floor_wait, max(4 / system.decay_rates.min(), system.law.mean))
+    least = span / MOST_TICKS.get(system.processes, MOST_TICKS_SIMULATED * system.processes)
+    if tick_of(system) < least * (1 - 1e-9):
+        raise ValueError(
+            f"tick {system.tick:g} is so small for this system that the solver would take over a minute. "
+            f"Use tick={1.06 * least:.2g} or more."
+        )
+    return tick_of(system)
+
+
+def best_plan(system: System) -> Plan:
+    """The optimum for one or two processes, and otherwise the best baseline."""
+    tick, floor = checked_tick(system), floor_mse(system)
+    if system.processes not in CELLS:
+        return _best_baseline(system)
+    found = stored(SOLVER, system, solve_tables)
+    mse, price = found["numbers"].tolist()
+    level, grid = mse + price * (system.max_rate or 0.0), ErrorGrid(system, CELLS[system.processes])
+    tables = ErrorTables(grid, found["sending"].astype(np.float64), level, price)
+    if mse >= floor:
+        return Plan(BASELINES["floor"](system, SENSING), floor, price, tick)
+    return Plan(tables, mse, price, tick, gauge=tables)
+
+
+def solve_tables(system: System) -> Arrays:
+    """The optimum's tables, MSE and price. A grid errs by the square of its spacing, so two are extrapolated."""
+    cells = CELLS[system.processes]
+    coarse, fine = (ErrorIteration(ErrorGrid(system, count)) for count in (cells // 2, cells))
+    _, rough, price = _priced(coarse, None)
+    fine.values, fine.gains = coarse.grid.read(coarse.values, fine.grid.nodes), coarse.gains
+    sending, mse, price = _priced(fine, price)
+    return {"sending": sending, "numbers": np.array([mse + (mse - rough) / 3, price])}
+
+
+def _priced(iteration: ErrorIteration, guess: float | None) -> tuple[Array, float, float]:
+    """The best rule's table at the least price that keeps the budget, its MSE, and that price."""
+    system = iteration.grid.system
+    budget = system.max_rate or 0.0
+
+    @cache
+    def play(price: float) -> tuple[Array, float, float]:
+        rule, (error, duration, samples) = iteration.solve(price)
+        assert isinstance(rule, ErrorTables)
+        return rule.sending, float(error / duration), float(samples / duration)
+
+    price = 0.0
+    if system.floor_wait and (guess or play(0.0)[2] > budget):
+        start = guess or 0.1 * min(floor_mse(system) / budget, float(system.variances @ (1 / system.decay_rates)))
+        price = rising_root(lambda one: budget - play(one)[2], start, 2e-4, stride=1.02 if guess else 2.0)
+    sending, mse, rate = play(price)
+    return sending, mse + price * (rate - budget), price
+
+
+def _best_baseline(system: System) -> Plan:
+    """The better threshold rule on the draws that tuned both, with its MSE from others.
+
+    No rule sees the noise of its sample's own service, which bounds the MSE from below.
+    """
+    rule, _, price = min(on_delta.send_on_delta(system), on_delta.weighted(system), key=lambda tuned: tuned.mse)
+    totals = run_rule(system, SENSING, rule, 2**24 // system.processes, seed=1)
+    mse, floor = totals.penalised(price)[0] - price * (system.max_rate or 0.0), floor_mse(system)
+    bound = min(float(system.variances @ service_span(system).stale), mse, floor)
+    best = rule if mse < floor else BASELINES["floor"](system, SENSING)
+    return Plan(best, min(mse, floor), price, tick_of(system), exact=False, bracket=(bound, min(mse, floor)))
