@@ -14,6 +14,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
+from torch.distributions import Distribution
 
 from timely_env.agents.advantages import Hindsight, Horizon, InTime
 from timely_env.agents.front_training import Behind, learn_front
@@ -75,12 +76,14 @@ def learn(task: str, problem: Problem, settings: dict[str, Any], seed: int, repo
 def _alone_on_one_core() -> Iterator[None]:
     """SB3 draws from global generators, and torch's sums depend on its thread count."""
     with _ONE_AT_A_TIME:
-        threads = torch.get_num_threads()
+        threads, checked = torch.get_num_threads(), Distribution._validate_args
         torch.set_num_threads(1)
+        Distribution.set_default_validate_args(False)  # it changes no result, and takes much of a small net's time
         try:
             yield
         finally:
             torch.set_num_threads(threads)
+            Distribution.set_default_validate_args(checked)
 
 
 def _build(settings: dict[str, Any], env: VecEnv, length: int, seed: int) -> Any:
@@ -92,6 +95,7 @@ def _build(settings: dict[str, Any], env: VecEnv, length: int, seed: int) -> Any
     layers = {"pi": settings["layers"], "vf": settings["critic_layers"], "qf": settings["critic_layers"]}
     network: dict[str, Any] = {"net_arch": layers, "optimizer_kwargs": {"fused": True}}
     if settings["algorithm"] == "ppo":
+        network["log_std_init"] = settings.get("log_std_init", 0.0)
         bounded = isinstance(env.action_space, gym.spaces.Box) and "bounds_penalty" in settings
         return PPO(
             **common | ({"policy": InBoundsPolicy} if bounded else {}),

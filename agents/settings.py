@@ -11,7 +11,7 @@ from timely_env.dynamics import Dynamics
 from timely_env.problem import Problem
 from timely_env.tasks import short_name
 
-AGENTS = ("ppo", "ppo-dual", "ppo-default", "ppo-memory", "sac", "td3", "dqn", "robbins-monro")
+AGENTS = ("ppo", "ppo-stock", "ppo-dual", "ppo-default", "ppo-memory", "sac", "td3", "dqn", "robbins-monro")
 
 
 @cache

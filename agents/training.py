@@ -32,7 +32,7 @@ def train(
 
     Args:
         task: A task id.
-        agent: `ppo`, `ppo-dual`, `ppo-default`, `ppo-memory`, `sac`, `td3`, `dqn` or `robbins-monro`.
+        agent: `ppo`, `ppo-stock`, `ppo-dual`, `ppo-default`, `ppo-memory`, `sac`, `td3`, `dqn` or `robbins-monro`.
         steps: The most environment steps to take. Each agent has its own default.
         seed: For the environment and the learner.
         watch: Called now and then with the steps taken and the policy so far.
@@ -52,9 +52,12 @@ def train(
     if problem.dynamics.has_link_states:
         about["belief"] = problem.belief
     due = [share * settings["steps"] for share in CHECKPOINTS]
+    before, tenth = 0, settings["steps"] // 10
 
     def report(taken: int, current: Callable[[], Function]) -> None:
-        if watch and due and taken >= due[0]:
+        nonlocal before
+        last_of_tenth, before = taken <= tenth < 2 * taken - before, taken  # for a protocol's early score
+        if watch and due and (taken >= due[0] or last_of_tenth):
             due[:] = [mark for mark in due if mark > taken]
             watch(taken, Policy(current(), task, sizes, about | {"steps": taken}))
 

@@ -48,7 +48,10 @@ class Run:
 
 @dataclass(frozen=True)
 class Protocol:
-    """What to train and score. `steps` has each agent's budget, and `keywords` go to every task."""
+    """What to train and score. `steps` has each agent's budget, and `keywords` go to every task.
+
+    `beside` names the protocol whose reference runs these runs can be ranked with.
+    """
 
     name: str
     tasks: list[str]
@@ -56,6 +59,7 @@ class Protocol:
     seeds: list[int]
     scoring: dict[str, int]
     keywords: dict[str, Any]
+    beside: str | None = None
 
     def runs(self) -> list[Run]:
         """Every run, a task at a time, so that a worker can reuse the task's reference runs."""
@@ -84,8 +88,16 @@ def make_protocol(
     seeds: int | None = None,
     system: System | None = None,
 ) -> Protocol:
-    """A named protocol. With any change, its name is `custom`, so that it is not cited as the original."""
-    table = PROTOCOLS["standard"] | PROTOCOLS[checks.one_of("protocol", name, PROTOCOLS)]
+    """A named protocol. With any change, its name is `custom`, so that it is not cited as the original.
+
+    Where budgets are equal, other agents are no change: the protocol is there to take them.
+    """
+    table = protocol_table(name)
+    equal = table.get("equal", False)
+    if steps is None and equal:
+        steps = table["steps"]
+    comparable = equal and steps == table["steps"] and system is None
+    changed = bool(tasks) or seeds is not None or (not comparable if equal else bool(agents) or steps is not None)
     if system is not None and not tasks:
         tasks = [task_like(system, dynamics) for dynamics in ([BURSTY] if system.link else [RENEWAL, TIMELINE])]
     chosen = list(dict.fromkeys(map(task_id, tasks or table["tasks"])))
@@ -94,13 +106,20 @@ def make_protocol(
     if not any(can_play(agent, dynamics) for agent in budgets for dynamics in kinds):
         raise misfit(next(iter(budgets)), kinds)
     return Protocol(
-        name="custom" if tasks or agents or steps is not None or seeds is not None else name,
+        name="custom" if changed else name,
         tasks=chosen,
         steps=budgets,
         seeds=table["seeds"] if seeds is None else list(range(checks.whole("seeds", seeds, 1, MAX_SEEDS))),
         scoring={key: table[key] for key in ("scoring_seed", "scoring_steps", "curve_seed", "curve_steps")},
         keywords={} if system is None else {"system": system.to_dict()},
+        beside=name if comparable else None,
     )
+
+
+def protocol_table(name: str) -> dict[str, Any]:
+    """A protocol's data, on top of that of the one that it is `like`."""
+    table = PROTOCOLS[checks.one_of("protocol", name, PROTOCOLS)]
+    return (protocol_table(table["like"]) if "like" in table else {}) | table
 
 
 def _budget(agent: str, most: int, asked: int | None) -> int:

@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from timely_env.agents import Policy, train
 from timely_env.agents.settings import settings_for
 from timely_env.baselines import baseline, score
@@ -17,6 +19,7 @@ from timely_env.baselines.scoring import score_unit
 from timely_env.experiments.benchmark.probes import probe
 from timely_env.experiments.benchmark.protocol import Run
 from timely_env.experiments.naming import import_object
+from timely_env.numerics.decay import Array
 from timely_env.problem import Problem, pose
 from timely_env.theory.optimum import optimum
 
@@ -43,13 +46,18 @@ def _execute(run: Run, progress: Callable[[float], None] | None) -> Result:
     problem, scoring, started = pose(run.task, run.keywords), run.scoring, time.perf_counter()
     curve: list[dict[str, Any]] = []
 
+    spent = -_clocks()  # on training alone
+
     def watch(steps: int, policy: Any) -> None:
+        spent[:] += _clocks()
         point = score(policy, run.task, scoring["curve_seed"], steps=scoring["curve_steps"], **run.keywords)
+        spent[:] -= _clocks()
         curve.append({"steps": int(steps), "score": point.score, "regret": point.regret})
         if progress and run.steps:
             progress(steps / run.steps)
 
     policy, steps = _policy(run, problem, watch)
+    spent += _clocks()
     result = score(policy, run.task, scoring["scoring_seed"], steps=scoring["scoring_steps"], **run.keywords)
     if steps is not None:
         curve = [point for point in curve if point["steps"] < steps]
@@ -64,9 +72,14 @@ def _execute(run: Run, progress: Callable[[float], None] | None) -> Result:
         "curve": curve,
         "probe": probe(cast(policy, run.task, run.keywords)),
         "seconds": round(time.perf_counter() - started, 1),
+        "training": {"wall_seconds": round(spent[0], 1), "cpu_seconds": round(spent[1], 1)},
         "versions": _versions(),
     }
     return Result(record, policy.to_bytes() if isinstance(policy, Policy) else None)
+
+
+def _clocks() -> Array:
+    return np.array([time.perf_counter(), time.process_time()])
 
 
 def _versions() -> dict[str, str]:

@@ -95,7 +95,7 @@ def _why_not(system: System, tick: float, half: int, cycle: float) -> str | None
     if not system.feedback:
         return "it needs feedback"
     if cycle * FASTEST < tick:
-        return f"the link carries many samples between two readings, {tick:.4g} s apart. Log more often, or give --max-rate"
+        return f"the link carries many samples between readings {tick:.4g} s apart. Log more often, or give --max-rate"
     if half < max(LEAST_READINGS, LEAST_ROUNDS * cycle / tick):
         return "the signals' common record is too short. Log for longer"
     return None

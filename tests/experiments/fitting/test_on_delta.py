@@ -6,6 +6,8 @@ from scipy import signal
 from timely_env import System, optimum
 from timely_env.dynamics import SENSING
 from timely_env.experiments import fit
+from timely_env.experiments.fitting.on_delta import advise_on_delta
+from timely_env.experiments.logs.signals import Signal
 from timely_env.theory.optimum import floor_mse
 
 DELAYS = np.random.default_rng(0).exponential(1, 3000)
@@ -32,11 +34,11 @@ def test_the_gain_on_the_log_is_the_models_where_the_model_holds():
 
 
 def test_it_is_measured_on_the_half_that_set_nothing():
-    table = readings(4000)
-    first = fit(DELAYS, table, unit="s", max_rate=0.2).on_delta
-    table.loc[2000:, "level"] = table["level"].to_numpy()[:1999:-1]
-    second = fit(DELAYS, table, unit="s", max_rate=0.2).on_delta
-    assert second.thresholds == pytest.approx(first.thresholds, rel=0.05) and abs(second.gain - first.gain) > 1e-3
+    times, values = readings(4000).to_numpy().T
+    other = np.append(values[:2000], 20 + 3 * (values[2000:] - 20))
+    system = System(0.05, 1, max_rate=0.2)
+    first, second = (advise_on_delta(system, [Signal("level", times, one)], np.ones(1)) for one in (values, other))
+    assert second.thresholds == first.thresholds and abs(second.gain - first.gain) > 1e-3
 
 
 def test_no_gain_is_given_where_the_log_cannot_show_one():

@@ -53,6 +53,7 @@ class Iteration(ABC):
 
         change, costs = sweep(self.values) - self.values, sweep(np.zeros_like(self.values))
         scales = np.abs(costs).mean(axis=1, keepdims=True)
+        scales[scales == 0] = 1.0  # a rule that never samples
 
         def remove(flat: Array) -> Array:  # the first node stands for the gain, as its value stays put
             step = flat.reshape(change.shape) * scales

@@ -19,11 +19,20 @@ MOST_ENVS, MOST_NOTES = 4096, 2**14
 
 
 class Size(NamedTuple):
-    """`envs` independent runs, each of `burn_in` steps that are left out and `length` that count."""
+    """`envs` independent runs, each of `burn_in` steps that are left out and `length` that count.
+
+    The first and last `taper` of those count for less. Runs that keep in step would otherwise all end mid-cycle.
+    """
 
     envs: int
     burn_in: int
     length: int
+    taper: int = 0
+
+    def weight(self, step: int) -> float:
+        """How much a run's step counts."""
+        inside = min(step - self.burn_in, self.burn_in + self.length - 1 - step) + 0.5
+        return min(max(inside / max(self.taper, 0.5), 0.0), 1.0)
 
 
 class Totals(NamedTuple):
@@ -50,7 +59,8 @@ def size_for(system: System, dynamics: Dynamics, steps: int, group: int = 1) -> 
     envs = group * math.ceil(envs / group)
     # Whole rounds only: a policy that takes turns is periodic, and all the runs keep in step.
     period = system.processes if dynamics.picks_process else 1
-    return Size(envs, max(memory, 64), period * math.ceil(steps / envs / period))
+    length = period * math.ceil(steps / envs / period)
+    return Size(envs, max(memory, 64), length, min(memory // 2, length // 2) * dynamics.sees_signals)
 
 
 class Meter:
@@ -63,9 +73,9 @@ class Meter:
         self._observations, self._out = observations, out
         self.sums, self.taken = np.zeros_like(out), 0
         self.gauge = gauge
-        #: For the gauge: states, each with the wait and the process that followed it, until they are added up.
+        #: For the gauge: states, each with its step's wait, process and weight, until they are added up.
         self._notes: list[Array] = []
-        self._gauged, self._noted = np.zeros((2, out.shape[1])), 0
+        self._gauged, self._noted = np.zeros((2, out.shape[1])), 0.0
 
     @property
     def done(self) -> bool:
@@ -80,16 +90,17 @@ class Meter:
 
     def step(self, actions: Array) -> tuple[Observations, Array]:
         """The simulator's step. What a wrapper does to the arrays comes too late to change the sums."""
-        counts, gauge = self.taken >= self._size.burn_in and not self.done, self.gauge
+        counts, gauge = self._size.weight(self.taken), self.gauge
         # Each stride has one note, at a place that moves, so that a policy that takes turns is seen in each.
         every = gauge.stride if gauge else 1
         stride, place = divmod(self.taken - self._size.burn_in, every)
         before = gauge.state(self.simulator) if gauge and counts and place == stride % every else None
         self._observations, self._out = self.simulator.step(actions)
         if counts:
-            self.sums += self._out
+            self.sums += self._out if counts == 1 else counts * self._out
         if before is not None:
-            self._notes.append(np.vstack([before, self._out[WAIT], self.simulator.state[CHOICE]]))
+            weights = np.full(before.shape[1], counts)
+            self._notes.append(np.vstack([before, self._out[WAIT], self.simulator.state[CHOICE], weights]))
             if len(self._notes) * before.shape[1] >= MOST_NOTES:
                 self.gauged()
         self.taken += 1
@@ -99,8 +110,9 @@ class Meter:
         """The gauge's mean error and duration a step, for each run."""
         if self.gauge and self._notes:
             notes, count = np.hstack(self._notes), len(self._notes)
-            self._gauged += self.gauge.expected(notes[:-2], *notes[-2:]).reshape(2, count, -1).sum(axis=1)
-            self._notes, self._noted = [], self._noted + count
+            expected = notes[-1] * self.gauge.expected(notes[:-3], notes[-3], notes[-2])
+            self._gauged += expected.reshape(2, count, -1).sum(axis=1)
+            self._notes, self._noted = [], self._noted + count * float(notes[-1].mean())
         return self._gauged / self._noted
 
 
@@ -122,7 +134,8 @@ def totals_of(finished: Sequence[Meter], size: Size) -> Totals:
     sums, simulator = np.hstack([meter.sums for meter in finished]), finished[0].simulator
     dynamics = simulator.dynamics
     mean_samples = sums[SAMPLES] if dynamics.sees_signals else size.length * dynamics.samples_per_step(simulator.system)
-    gauged = size.length * np.hstack([meter.gauged() for meter in finished]) if finished[0].gauge else None
+    counted = size.length - size.taper
+    gauged = counted * np.hstack([meter.gauged() for meter in finished]) if finished[0].gauge else None
     return Totals(sums[ERROR], sums[DURATION], sums[SAMPLES], mean_samples, gauged)
 
 
