@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: benchmark test test-ecosystem lint leaderboard pictures advice-study
+.PHONY: benchmark test test-ecosystem lint leaderboard pictures advice-study index-study
 
 benchmark: $(VENV)/.installed
 	$(BIN)/timely benchmark $(ARGS)
@@ -32,6 +32,9 @@ leaderboard: $(VENV)/.installed
 
 advice-study: $(VENV)/.installed
 	$(BIN)/python tools/advice_study.py $(ARGS)
+
+index-study: $(VENV)/.installed
+	$(BIN)/python tools/index_study.py
 
 pictures: $(VENV)/.installed
 	$(BIN)/python tools/draw_pictures.py

@@ -21,6 +21,7 @@ from timely_env.agents.front_training import Behind, learn_front
 from timely_env.agents.fronts import Fronted
 from timely_env.agents.in_bounds import InBoundsPolicy
 from timely_env.agents.networks import Function, Network, Report
+from timely_env.agents.per_process import split_by_process
 from timely_env.agents.vec_env import TimelyVecEnv
 from timely_env.dual import VectorOnlineReward
 from timely_env.problem import Problem
@@ -57,6 +58,8 @@ def learn(task: str, problem: Problem, settings: dict[str, Any], seed: int, repo
         env = VecNormalize(env, gamma=settings["gamma"], clip_reward=np.inf)  # a clip would bias heavy tails
     with _alone_on_one_core():
         model = _build(settings, env, length, seed)
+        if settings.get("per_process"):
+            split_by_process(model.policy, problem.system.processes)
         if "first_action" in settings:
             model.policy.action_net.bias.data[0] = settings["first_action"]
         model.set_logger(Logger(None, []))  # SB3's own would leave an empty folder behind

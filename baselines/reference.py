@@ -61,6 +61,8 @@ def baseline(name: str, task: str, **keywords: Any) -> Baseline:
     - `threshold` is the policy of the paper's theorems.
     - `optimal` is the optimum of the task's dynamics, or the best policy known. It scores 1.
     - `greedy` and `whittle` pick the process, on the scheduling tasks only.
+    - `tuned-index` waits until some process's weighted index reaches a level. It is for every task on which the
+      agent picks the process.
     - `independent` is optimal for the link with no memory, and `backoff` waits longer after each loss. Both are
       for the memory tasks only.
     - `send-on-delta` sends the largest error once it reaches a threshold, and `signal-independent` is the best

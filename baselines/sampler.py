@@ -83,7 +83,7 @@ class Sampler:
             "means", np.zeros(system.processes) if means is None and dynamics.sees_signals else means
         )
         #: A reading's unit, in the standard deviations of the system's process.
-        self._scales = np.asarray(scales) / np.sqrt(system.variances)
+        self._scales = np.asarray(scales) / np.sqrt(system.stale_mses)
 
     def _numbers(self, name: str, given: ArrayLike | None) -> Array:
         """One for each process on a sensing task, and none elsewhere."""

@@ -1,6 +1,7 @@
 """A policy's regret and score, from runs that share their draws with the floor and the optimum."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -11,7 +12,7 @@ from timely_env.baselines.casting import Wrapper, cast
 from timely_env.baselines.players import BatchPlayer, Player
 from timely_env.baselines.reference import baseline_for
 from timely_env.problem import Problem
-from timely_env.theory.optimum import floor_mse
+from timely_env.theory.optimum import LEAST_GAP, floor_mse
 from timely_env.theory.simulated.rollout import (
     Size,
     Totals,
@@ -31,10 +32,9 @@ WRAPPED_STEPS = 2**17
 MAX_STEPS = 10**10
 #: A budget counts as kept up to this share above it, beyond three standard errors.
 BUDGET_SLACK = 1e-3
-#: Below this share of the MSE, the gap between the floor and the optimum is too small to divide by.
-LEAST_GAP = 1e-6
 
 Interval = tuple[float, float]
+Progress = Callable[[float], None]
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,7 @@ class Score:
         mse_interval: Of `mse`. It is wider than that of `regret`, which gains from the pairing.
         rate_interval: Of `rate`.
         exact: False where the regret is against the best policy known, and not a proven optimum.
+        open_share: Then, the share of the gain that is still open: no policy scores above 1 plus this. Otherwise 0.
     """
 
     mse: float
@@ -64,6 +65,7 @@ class Score:
     mse_interval: Interval
     rate_interval: Interval
     exact: bool
+    open_share: float | None = None
 
 
 def score(
@@ -74,6 +76,7 @@ def score(
     steps: int | None = None,
     wrapper: Wrapper | None = None,
     normalize: Any = None,
+    progress: Progress | None = None,
     **keywords: Any,
 ) -> Score:
     """Score `policy` on `task`: 0 for the floor and 1 for the optimum.
@@ -87,6 +90,7 @@ def score(
         wrapper: A function that wraps an environment as in training. The policy is played through what it returns.
         normalize: The `VecNormalize` that comes last before the policy, or False for none. An SB3 model that still
             holds its environment needs neither this nor `wrapper`.
+        progress: Called now and then with the share of the work that is done.
         keywords: Those of `gym.make`, such as `System` fields.
     """
     player = cast(policy, task, keywords, wrapper, normalize)
@@ -98,10 +102,14 @@ def score(
         steps = min(steps, WRAPPED_STEPS * min(*player.widths, 8)) if player.widths else steps
     steps = checks.whole("steps", steps, 1024, MAX_STEPS)
     size = size_for(system, problem.dynamics, steps, sum(player.widths) or 1)
-    totals = _play(player, size, seed)
+    thirds = [progress and (lambda share, done=done: progress((done + share) / 3)) for done in range(3)]
+    totals = _play(player, size, seed, thirds[0])
 
-    unclipped = Problem(system, problem.dynamics)  # a user's max_wait must not hold the references back
-    near, far = (_reference(name, unclipped, size, seed).penalised(best.price) for name in ("optimal", "floor"))
+    unclipped = replace(problem, chosen_max_wait=None)  # a user's max_wait must not hold the references back
+    near, far = (
+        _reference(name, unclipped, size, seed, part).penalised(best.price)
+        for name, part in zip(("optimal", "floor"), thirds[1:], strict=True)
+    )
     regret, error = paired_excess(totals.penalised(best.price), near, far, _floor_regret(problem))
     mse, mse_shares = ratio(totals.error, totals.duration)
     rate, rate_shares = ratio(totals.samples, totals.duration)
@@ -123,6 +131,7 @@ def score(
         mse_interval=around(mse, standard_error(mse_shares)),
         rate_interval=around(rate, rate_error),
         exact=best.exact,
+        open_share=0.0 if best.exact else problem.optimum.open_share,
     )
 
 
@@ -136,12 +145,21 @@ def _floor_regret(problem: Problem) -> float:
     return floor_mse(problem.system, problem.dynamics) - problem.best.mse
 
 
-@lru_cache(maxsize=128)
-def _reference(name: str, problem: Problem, size: Size, seed: int) -> Totals:
-    return _play(BatchPlayer(baseline_for(name, problem), problem), size, seed)
+def _reference(name: str, problem: Problem, size: Size, seed: int, progress: Progress | None) -> Totals:
+    kept = _references(problem, size, seed)
+    if name not in kept:
+        kept[name] = _play(BatchPlayer(baseline_for(name, problem), problem), size, seed, progress)
+    return kept[name]
 
 
-def _play(player: Player, size: Size, seed: int) -> Totals:
-    running = meters(player.problem.simulator(size.envs), size, seed, player.widths, player.problem.best.gauge)
+@lru_cache(maxsize=64)
+def _references(problem: Problem, size: Size, seed: int) -> dict[str, Totals]:
+    return {}
+
+
+def _play(player: Player, size: Size, seed: int, progress: Progress | None) -> Totals:
+    simulator = player.problem.simulator(size.envs, paid=bool(player.widths))  # only a wrapper can read the reward
+    running = meters(simulator, size, seed, player.widths, player.problem.best.gauge)
+    running[0].progress = progress
     player.drive(running, seed)
     return totals_of(running, size)

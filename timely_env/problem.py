@@ -18,7 +18,7 @@ from timely_env.dynamics.simulator import Simulator
 from timely_env.model.system import FIELDS, System
 from timely_env.model.system_file import load_system
 from timely_env.tasks import TASKS, task_id, task_like
-from timely_env.theory.optimum import best_plan, longest_wait, stand_in
+from timely_env.theory.optimum import Optimum, best_plan, first_plan, longest_wait, optimum_of, stand_in
 from timely_env.theory.renewal.theorems import constant_wait_mses
 from timely_env.theory.rules import Plan
 
@@ -45,11 +45,19 @@ class Problem:
     system: System
     dynamics: Dynamics
     chosen_max_wait: float | None = None
+    keeps: tuple[str, ...] = ()  # as in `Task`
 
     @property
     def best(self) -> Plan:
-        """The optimum, or the best plan known."""
+        """The optimum, or the best plan known: what scores 1."""
+        if "score" in self.keeps:
+            return first_plan(self.system, self.dynamics, lean=True)
         return best_plan(self.system, self.dynamics)
+
+    @cached_property
+    def optimum(self) -> Optimum:
+        """The numbers of `best`, with their bounds."""
+        return optimum_of(self.system, self.dynamics, self.best)
 
     @cached_property
     def max_wait(self) -> float:
@@ -106,23 +114,26 @@ class Problem:
         actions = self.dynamics.for_user(self.dynamics.write(self.system, self.max_wait, waits.ravel(), process))
         return actions.reshape((*batch, *actions.shape[1:]))[()]
 
-    def simulator(self, envs: int) -> Simulator:
-        """A batch of systems that pays the Lagrangian reward."""
-        system, best = stand_in(self.system, self.dynamics), self.best
+    def simulator(self, envs: int, paid: bool = True) -> Simulator:
+        """A batch of systems that pays the Lagrangian reward. Where nothing reads that, `paid` may be false."""
+        return Simulator(self.system, self.dynamics, envs, self.max_wait, self._reward() if paid else Reward())
+
+    def _reward(self) -> Reward:
+        system = stand_in(self.system, self.dynamics)
+        best = first_plan(self.system, self.dynamics, lean=False) if "reward" in self.keeps else self.best
         samples = self.dynamics.samples_per_step(system)
         # The part of the floor's error that is still in play: a hopeless process adds none.
         mses = constant_wait_mses(system, system.floor_wait)
-        in_play = max(float(mses @ (1 - mses / system.variances)), 1e-9 * float(mses.sum()))
+        in_play = max(float(mses @ (1 - mses / system.stale_mses)), 1e-9 * float(mses.sum()))
         mean_step = (system.mean_busy + system.floor_wait) * samples / system.samples_per_cycle
         level = best.mse + best.price * (system.max_rate or 0.0)
-        reward = Reward(level, best.price * (1 if self.dynamics.sees_signals else samples), in_play * mean_step)
-        return Simulator(self.system, self.dynamics, envs, self.max_wait, reward)
+        return Reward(level, best.price * (1 if self.dynamics.sees_signals else samples), in_play * mean_step)
 
 
 def pose(task: str, keywords: Mapping[str, Any]) -> Problem:
     """The problem of a task id, given `System` fields, a whole `system`, `max_wait` or `belief` as keywords."""
     checks.known_keywords("keyword argument", keywords, KEYWORDS)
-    dynamics, system, _ = TASKS[task_id(task)]
+    dynamics, system, _, keeps = TASKS[task_id(task)]
     fields = dict(keywords)
     given, max_wait = fields.pop("system", None), fields.pop("max_wait", None)
     if given is not None:
@@ -143,7 +154,7 @@ def pose(task: str, keywords: Mapping[str, Any]) -> Problem:
             warnings.warn(f"{name} has no effect, as each state of the link has its own. Set it in link.", stacklevel=3)
     if max_wait and system.link and max_wait > MOST_SPELLS * system.chain.stays.min():
         raise ValueError(f"max_wait may be at most {MOST_SPELLS:g} stays, as each spell is drawn, got {max_wait:g}.")
-    return _shared(Problem(system, dynamics, max_wait))
+    return _shared(Problem(system, dynamics, max_wait, keeps))
 
 
 def as_system(value: Any) -> System:

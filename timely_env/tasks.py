@@ -10,11 +10,16 @@ from timely_env.model.system import System
 
 
 class Task(NamedTuple):
-    """One registered id."""
+    """One registered id.
+
+    For three or more processes, better plans have been found since the first scheduling ids were released. `keeps`
+    names what an id still takes from its first plan: the `reward`, and perhaps the `score`.
+    """
 
     dynamics: Dynamics
     system: System
     tier: str
+    keeps: tuple[str, ...] = ()
 
 
 _PAPER = System(theta=(0.1, 0.5), sigma2=(1, 2), erasure=0.3, max_rate=1.5)
@@ -47,10 +52,11 @@ TASKS = {
     **{f"Timely/Timeline{name}-v0": Task(TIMELINE, system, "core") for name, system in _REGIMES.items()},
     "Timely/RenewalHeavyTail-v0": Task(RENEWAL, _HEAVY_TAIL, "heavy tail"),
     "Timely/TimelineHeavyTail-v0": Task(TIMELINE, _HEAVY_TAIL, "heavy tail"),
-    "Timely/Scheduling-v0": Task(SCHEDULING, _PAPER, "scheduling"),
-    "Timely/SchedulingBudget-v0": Task(SCHEDULING, _PAPER.replace(max_rate=0.5), "scheduling"),
-    "Timely/SchedulingBlind-v0": Task(SCHEDULING, _PAPER.replace(feedback=False), "scheduling"),
-    "Timely/SchedulingFleet-v0": Task(SCHEDULING, _FLEET, "scheduling"),
+    "Timely/Scheduling-v0": Task(SCHEDULING, _PAPER, "scheduling", ("reward",)),
+    "Timely/SchedulingBudget-v0": Task(SCHEDULING, _PAPER.replace(max_rate=0.5), "scheduling", ("reward",)),
+    "Timely/SchedulingBlind-v0": Task(SCHEDULING, _PAPER.replace(feedback=False), "scheduling", ("reward",)),
+    "Timely/SchedulingFleet-v0": Task(SCHEDULING, _FLEET, "scheduling", ("reward", "score")),
+    "Timely/SchedulingFleet-v1": Task(SCHEDULING, _FLEET, "scheduling"),
     "Timely/Outage-v0": Task(BURSTY, _OUTAGE, "memory"),
     "Timely/Fading-v0": Task(BURSTY, _FADING, "memory"),
     "Timely/FadingBelief-v0": Task(Bursty(belief=True), _FADING, "memory"),

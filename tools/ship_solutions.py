@@ -3,22 +3,26 @@
 A released task's reward holds its solution, so its file is never replaced.
 """
 
-from timely_env.dynamics import BURSTY, SENSING
+from timely_env.dynamics import BURSTY, SCHEDULING, SENSING
 from timely_env.files import write_whole
 from timely_env.tasks import TASKS
 from timely_env.theory import stored
 from timely_env.theory.bursty import solver as bursty
+from timely_env.theory.scheduling import groups, tuning
+from timely_env.theory.scheduling.solver import MOST_EXACT
 from timely_env.theory.sensing import solver as sensing
 
 SOLVERS = {
-    BURSTY.name: (bursty.SOLVER, bursty.solve_tables),
-    SENSING.name: (sensing.SOLVER, sensing.solve_tables),
+    BURSTY.name: [(bursty.SOLVER, bursty.solve_tables)],
+    SENSING.name: [(sensing.SOLVER, sensing.solve_tables)],
+    SCHEDULING.name: [(tuning.SOLVER, tuning.solve_settings), (groups.SOLVER, groups.solve_bound)],
 }
 
 if __name__ == "__main__":
     for task in TASKS.values():
-        if task.dynamics.name in SOLVERS:
-            (name, solve), system = SOLVERS[task.dynamics.name], task.dynamics.runs(task.system)
-            if not (path := stored.SHIPPED / stored.file_name(name, system)).exists():
-                write_whole(path, stored.to_bytes(arrays := solve(system)))
-                print(path.name, arrays["numbers"])
+        for name, solve in SOLVERS.get(task.dynamics.name, []):
+            system = task.dynamics.runs(task.system)
+            wanted = name != groups.SOLVER or system.processes > MOST_EXACT
+            if wanted and not (path := stored.SHIPPED / stored.file_name(name, system)).exists():
+                write_whole(path, stored.to_bytes(solve(system)))
+                print(path.name)

@@ -76,7 +76,7 @@ def _probe_states(problem: Problem) -> tuple[str, Observations]:
         axis = (np.arange(MAP_SIDE) + 0.5) * reach / MAP_SIDE
         kind, times = "map", np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
     else:
-        simulator = problem.simulator(PROBE_STATES)
+        simulator = problem.simulator(PROBE_STATES, paid=False)
         meter = Meter(simulator, *simulator.reset(np.random.default_rng(0)), Size(PROBE_STATES, 0, 64))
         BatchPlayer(baseline_for("optimal", problem), problem).drive([meter], 0)
         return "visited", meter.reset(None)[0]

@@ -60,6 +60,7 @@ class Protocol:
     scoring: dict[str, int]
     keywords: dict[str, Any]
     beside: str | None = None
+    without: Sequence[str] = ()
 
     def runs(self) -> list[Run]:
         """Every run, a task at a time, so that a worker can reuse the task's reference runs."""
@@ -72,7 +73,11 @@ class Protocol:
                     settings = settings_for(agent, task, problem) | {"steps": steps} if agent in AGENTS else None
                     fields: dict[str, Any] = {"policy": agent, "steps": steps, "settings": settings}
                     runs += [dataclasses.replace(base, seed=seed, **fields) for seed in self.seeds]
-            runs += [dataclasses.replace(base, policy=name) for name in baseline_names(problem.dynamics)]
+            runs += [
+                dataclasses.replace(base, policy=name)
+                for name in baseline_names(problem.dynamics)
+                if name not in self.without
+            ]
         return runs
 
     def default_folder(self) -> Path:
@@ -113,6 +118,7 @@ def make_protocol(
         scoring={key: table[key] for key in ("scoring_seed", "scoring_steps", "curve_seed", "curve_steps")},
         keywords={} if system is None else {"system": system.to_dict()},
         beside=name if comparable else None,
+        without=table["without"],
     )
 
 

@@ -21,7 +21,6 @@ from timely_env.experiments.benchmark.protocol import Run
 from timely_env.experiments.naming import import_object
 from timely_env.numerics.decay import Array
 from timely_env.problem import Problem, pose
-from timely_env.theory.optimum import optimum
 
 LIBRARIES = ("timely-env", "gymnasium", "stable-baselines3", "torch", "numpy", "scipy", "numba")
 
@@ -62,7 +61,7 @@ def _execute(run: Run, progress: Callable[[float], None] | None) -> Result:
     if steps is not None:
         curve = [point for point in curve if point["steps"] < steps]
         curve.append({"steps": steps, "score": result.score, "regret": result.regret})
-    best = dataclasses.asdict(optimum(problem.system, problem.dynamics.name))
+    best = dataclasses.asdict(problem.optimum)
     record = {
         "run": dataclasses.asdict(run),
         "steps": steps,

@@ -22,7 +22,7 @@ MANIFEST = "benchmark.json"
 CONTENTS = ("runs", "policies", "failures", "plots", "report.html", "results.csv", "leaderboard.csv", "leaderboard.tex")
 _RECORD_KEYS = {
     "run": ("task", "policy", "seed"),
-    "result": tuple(field.name for field in dataclasses.fields(Score)),
+    "result": tuple(field.name for field in dataclasses.fields(Score) if field.default is dataclasses.MISSING),
     "task": ("mse", "exact", "lower_bound", "max_rate", "gap"),
     "probe": ("kind", "wait"),
     "steps": (),

@@ -154,8 +154,9 @@ def _score(options: Options, policy: Any, name: str, steps: int | None, more: di
     from timely_env.experiments.benchmark.report.tables import SCORE_HEADERS, label, score_cells
 
     task, keywords = _posed(options)
-    with contextlib.redirect_stdout(sys.stderr):
-        result = baselines.score(policy, task, options.seed, steps=steps, **_between(options), **keywords)
+    with contextlib.redirect_stdout(sys.stderr), progress_bar("Scoring", 1) as bar:
+        keywords |= _between(options)
+        result = baselines.score(policy, task, options.seed, steps=steps, progress=bar.reach, **keywords)
     if options.json:
         print_json({"task": task, "policy": name, "seed": options.seed, **dataclasses.asdict(result), **more})
         return
@@ -163,5 +164,7 @@ def _score(options: Options, policy: Any, name: str, steps: int | None, more: di
     cells = score_cells(result.mse, result.rate, [result.within_budget], result.regret, estimate)
     title = task if result.exact else f"{task}, against the best known policy"
     print_table(SCORE_HEADERS, [[label([name], result.exact), *cells]], title)
+    if result.open_share:
+        tell(f"A share of {result.open_share:.3f} of the gain is still open: no policy scores above 1 plus that.")
     if result.score is None:
         tell("The floor is itself optimal here, so there is no score. Use the regret.")

@@ -11,6 +11,7 @@ from timely_env.experiments.cli.options import Options, add_command, print_json
 from timely_env.experiments.output.terminal import print_table, progress_bar, tell
 from timely_env.files import write_whole
 from timely_env.model.system import without_link
+from timely_env.problem import pose
 from timely_env.tasks import TASKS, task_id
 from timely_env.theory.optimum import floor_mse
 
@@ -35,8 +36,8 @@ def add_commands(commands: Any) -> None:
 def tasks(options: Options) -> None:
     """List the tasks, each with the MSE of its floor and its optimum."""
     rows: list[dict[str, Any]] = []
-    for task, (dynamics, system, tier) in TASKS.items():
-        best = dataclasses.asdict(timely_env.optimum(system, dynamics.name))
+    for task, (dynamics, system, tier, _) in TASKS.items():
+        best = dataclasses.asdict(pose(task, {}).optimum)
         found = {"task": task, "dynamics": dynamics.name, "tier": tier, **system.to_dict()}
         rows.append(found | {"floor_mse": floor_mse(system, dynamics), "optimum": best})
     if options.json:
@@ -59,7 +60,7 @@ def tasks(options: Options) -> None:
 
 def solve(options: Options) -> None:
     """Give the optimal threshold of a system, by the paper's two theorems."""
-    dynamics, system, _ = TASKS[task_id(options.task or "RenewalMAF")]
+    dynamics, system, *_ = TASKS[task_id(options.task or "RenewalMAF")]
     system = shared.chosen_system(options, system if options.task else system.replace(erasure=0, max_rate=None))
     dynamics = DYNAMICS.get(options.dynamics, BURSTY if system.link and not options.task else dynamics)
     whole, system = system, without_link(system)  # the theorems know no link states
@@ -70,6 +71,8 @@ def solve(options: Options) -> None:
         "zero_wait_mse": timely_env.constant_wait_performance(system, 0).mse,
     }
     best, own_floor = timely_env.optimum(whole, dynamics.name), floor_mse(whole, dynamics)
+    if options.task and pose(options.task, {}).dynamics == dynamics:  # as that id scores
+        best = pose(options.task, {"system": whole}).optimum
     if options.json:
         optimum = {"dynamics": dynamics.name, "floor_mse": own_floor, **dataclasses.asdict(best)}
         print_json(found | {"optimum": optimum, "system": whole.to_dict()})
@@ -92,6 +95,9 @@ def solve(options: Options) -> None:
         rows.append([f"MSE of the floor, {dynamics.name} dynamics", f"{own_floor:#.5g}"])
     if not best.exact:
         rows.append(["lower bound", f"{best.lower_bound:#.5g}"])
+        rows += [["share of the gain still open", f"{best.open_share:.3f}"]] if best.open_share is not None else []
+    if best.grid_error and system.processes > 2:
+        rows.append(["grid error, at most", f"{best.grid_error:.1g}"])
     theorem = "Theorem 1 (feedback)" if system.feedback else "Theorem 2 (no feedback)"
     print_table([f"{theorem}, K = {system.processes}, erasure {system.erasure:g}", ""], rows)
 

@@ -73,7 +73,7 @@ def logged_tape(delays: Array, times: Array, erasure: float | None) -> Tape:
 
 def play(system: System, tape: Tape, waits: Backoff, threshold: float = 0.0, seed: int = 0) -> Performance:
     """The MSE and rate of the paper's order, with the `waits`, and more wait until a cycle has taken `threshold`."""
-    rates, means = system.decay_rates, (tape.chances * tape.delays).sum(axis=1)
+    rates, means = system.stale_rates, (tape.chances * tape.delays).sum(axis=1)
     ramps = np.array([(tape.chances * ramp(rate * tape.delays)).sum(axis=1) for rate in rates]).T.copy()
     error, time, samples = compiled(_play)(
         tape.ends,
@@ -81,7 +81,7 @@ def play(system: System, tape: Tape, waits: Backoff, threshold: float = 0.0, see
         np.array(tape.delays, order="C"),
         np.cumsum(tape.chances, axis=1),
         np.column_stack([tape.erasures, means, ramps]),
-        np.array([rates, system.variances / rates]),
+        np.array([rates, system.stale_mses / rates]),
         np.array([waits.wait, *waits.after(np.arange(1, STAGES + 1))]),
         float(threshold),
         system.feedback,

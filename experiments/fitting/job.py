@@ -78,7 +78,7 @@ class Fit:
                 raise ValueError(found.text[0] if found else "send-on-delta needs a signal log. Pass signals to fit.")
             system = self.system.replace(link=None, tick=found.tick)
             scales = np.sqrt(np.divide(system.sigma2, [one.sigma2 for one in self.processes.values()]))
-            rule = on_delta_rules.OnDelta(np.sqrt(system.variances), scales[0] * next(iter(found.thresholds.values())))
+            rule = on_delta_rules.OnDelta(np.sqrt(system.stale_mses), scales[0] * next(iter(found.thresholds.values())))
             return rule_sampler(rule, system, SENSING, list(found.means.values()), scales)
         dynamics = self._rule.dynamics
         return rule_sampler(
@@ -180,7 +180,7 @@ def fit(
         )
     bare = System(fields["theta"], fields["sigma2"], 1 / np.nanmean(log.delays))  # type: ignore[arg-type]
     names, weighted = list(processes) or [str(place + 1) for place in range(bare.processes)], []
-    factors = np.ones(bare.processes) if weights is None else weights_of(weights, names, bare.variances)
+    factors = np.ones(bare.processes) if weights is None else weights_of(weights, names, bare.stale_mses)
     if weights is not None:
         fields["sigma2"] = factors * bare.sigma2
         weighted = ["each sigma2 is multiplied by its weight: " + ", ".join(f"{one:.4g}" for one in factors)]

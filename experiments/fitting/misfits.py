@@ -36,7 +36,7 @@ def overlap_warnings(delays: Array, times: Array | None) -> list[str]:
 
 def errors_at_once(system: System, delays: Array) -> Array:
     """Roughly each process's MSE under zero-wait, as a share of its variance."""
-    some, rates = np.quantile(delays[:: delays.size // 10**5 + 1], (np.arange(200) + 0.5) / 200), system.decay_rates
+    some, rates = np.quantile(delays[:: delays.size // 10**5 + 1], (np.arange(200) + 0.5) / 200), system.stale_rates
     cycle = system.processes * delays.mean() / (1 - system.erasure)
     return 1 - np.exp(-np.outer(rates, some)).mean(axis=1) / (1 + rates * cycle)
 
@@ -49,7 +49,7 @@ def slow_warnings(system: System, delays: Array, names: list[str]) -> list[str]:
     which = "these processes" if slow.size == system.processes else listed([names[place] for place in slow])
     return [
         f"the link is too slow for {which}: the mean delay is {delays.mean():.3g} s, and a sample goes stale in "
-        f"{1 / system.decay_rates[slow].min():.3g} s or less, so no rule does much better than sending nothing. Check "
+        f"{1 / system.stale_rates[slow].min():.3g} s or less, so no rule does much better than sending nothing. Check "
         "the units of the delays and the times. If they are right, use a faster link or track a slower quantity."
     ]
 
@@ -57,12 +57,12 @@ def slow_warnings(system: System, delays: Array, names: list[str]) -> list[str]:
 def dominance_warnings(system: System, delays: Array, names: list[str]) -> list[str]:
     """One signal is nearly all of the sum, and would not be if each were in its own standard deviations."""
     alike = errors_at_once(system, delays)
-    shares = alike * system.variances / (alike @ system.variances)
+    shares = alike * system.stale_mses / (alike @ system.stale_mses)
     top = int(shares.argmax())
     if (
         shares[top] < NEARLY_ALL
         or alike[top] > NEARLY_ALL * alike.sum()
-        or system.variances[top] < 0.9 * system.variances.sum()
+        or system.stale_mses[top] < 0.9 * system.stale_mses.sum()
     ):
         return []
     return [

@@ -5,18 +5,20 @@ import itertools
 import numpy as np
 
 from timely_env.dynamics.events import Step, age_path
+from timely_env.model.system import System
 from timely_env.numerics.decay import Array, staleness
 
 
 def track(
-    run: list[Step], process: int, times: Array, theta: float, variance: float, rng: np.random.Generator
+    run: list[Step], process: int, times: Array, system: System, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     """The process, its estimate and its age at `times`. Where the agent saw the errors, it passes through those."""
+    theta, variance = system.stale_rates[process] / 2, system.stale_mses[process]
     corners = age_path(run, process)
     received, sampled = corners[0][::2], (corners[0] - corners[1])[::2]
     ends = np.array([*(step.start for step in run), run[-1].start + run[-1].duration] if run[0].errors.size else [])
     moments, places = np.unique(np.concatenate([times, sampled, ends]), return_inverse=True)
-    gaps = np.diff(moments, prepend=-np.inf)
+    gaps = np.diff(moments, prepend=-np.inf if system.theta[process] else moments[0])  # a Wiener path starts at 0
     values = _walk(
         np.exp(-theta * gaps), np.sqrt(variance * staleness(2 * theta * gaps)) * rng.standard_normal(gaps.size)
     )

@@ -99,10 +99,7 @@ def simulate(
 
     points = BATCHES * max(min(POINTS_PER_STEP * steps, MOST_POINTS // system.processes) // BATCHES, 1)
     times = (np.arange(points) + 0.5) * totals["duration"] / points
-    tracks = [
-        track(run, process, times, theta, variance, signal_rng)
-        for process, (theta, variance) in enumerate(zip(system.theta, system.variances, strict=True))
-    ]
+    tracks = [track(run, process, times, system, signal_rng) for process in range(system.processes)]
     signals, estimates, ages = (np.array(part) for part in zip(*tracks, strict=True))
     rows = [(t.process + 1, t.sampled_at, t.finished_at, t.erased) for step in run for t in step.turns]
     return Simulation(

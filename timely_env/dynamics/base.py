@@ -132,7 +132,7 @@ class Dynamics(ABC):
         """Put `ages` into a state, as both true and believed."""
         rows = state[ageing.AGES : Dynamics.state_rows(self, system)].reshape(-1, system.processes, state.shape[1])
         rows[:] = ages
-        rows[1] = ramp(system.decay_rates[:, None] * ages)
+        rows[1] = ramp(system.stale_rates[:, None] * ages)
 
     def action_size(self, system: System) -> int:
         """The wait, then a preference for each process where the agent picks one."""
@@ -190,7 +190,7 @@ class Dynamics(ABC):
     def constants(self, system: System, max_wait: float, reward: Reward) -> Array:
         """What the kernels need to know of the system."""
         fixed = [system.feedback, system.erasure, system.mean_busy, max_wait, system.max_rate or 0, *reward]
-        return np.array([*fixed, system.processes, *system.decay_rates, *system.variances / system.decay_rates])
+        return np.array([*fixed, system.processes, *system.stale_rates, *system.stale_mses / system.stale_rates])
 
     def state_rows(self, system: System) -> int:
         """The number of rows in the kernels' state."""
@@ -206,7 +206,7 @@ class Dynamics(ABC):
         state[ageing.LAST_BUSY] = system.mean_busy
         if not system.feedback:
             # Erasures are remembered for longer than any fixed warm-up, so their run starts out geometric.
-            cycle, rates, served = system.mean_busy + system.floor_wait, system.decay_rates, system.law.mean
+            cycle, rates, served = system.mean_busy + system.floor_wait, system.stale_rates, system.law.mean
             missed, odds = count_erasures(rng, system.erasure, (processes, envs)), system.erasure / (1 - system.erasure)
             ages, _, believed = state[ageing.AGES : ageing.AGES + 3 * processes].reshape(3, processes, envs)
             ages[:] = served + cycle * missed

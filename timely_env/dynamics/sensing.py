@@ -98,6 +98,11 @@ class Sensing(Dynamics):
                 "sensing needs feedback, as the sensor must know the receiver's error. Set feedback=True, or use "
                 "scheduling."
             )
+        if 0 in system.theta:
+            raise ValueError(
+                "sensing shows each error in its process's standard deviations, and with theta 0 there are none. "
+                "Use a small theta, such as a thousandth of service_rate, or use scheduling."
+            )
         return system if system.tick else system.replace(tick=system.law.mean / 4)
 
     def observation_size(self, system: System) -> int:
@@ -153,7 +158,7 @@ class Sensing(Dynamics):
         """The floor's ages, and the errors that go with them."""
         state[ageing.LAST_BUSY] = Timeline().warm_up(system, constants, state, rng).service[-1, -1]
         ages = state[AGES : AGES + system.processes]
-        spreads = np.sqrt(staleness(system.decay_rates[:, None] * ages))
+        spreads = np.sqrt(staleness(system.stale_rates[:, None] * ages))
         self.errors(system, state)[:] = spreads * rng.standard_normal(ages.shape)
 
     def resume(self, system: System, state: Array, seen: Seen | None) -> None:

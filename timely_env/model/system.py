@@ -21,6 +21,8 @@ MAX_PROCESSES = 1000
 MAX_RETRY = 0.999
 #: theta / service_rate and max_rate / service_rate. Past these, float64 no longer holds the solution.
 RATIO_RANGE = (1e-12, 1e6)
+#: The decay rate that stands for 0, over service_rate. No formula cancels, so each gives its limit to the last digit.
+WIENER = 1e-30
 #: A stay over the time that a sample takes. The simulator draws every spell, so they must not be too short.
 STAY_RANGE = (1e-3, 1e9)
 #: Fields that are not shown or stored unless they are set.
@@ -32,7 +34,8 @@ class System:
     """K Ornstein-Uhlenbeck processes, sampled by one sensor over a slow, lossy link.
 
     Args:
-        theta: Each process's rate of mean reversion, per unit time. Up to 1,000 processes.
+        theta: Each process's rate of mean reversion, per unit time. Up to 1,000 processes. With 0 it is a Wiener
+            process, whose MSE is `sigma2` times its age.
         sigma2: Each process's squared volatility. Its variance is `sigma2 / (2 theta)`.
         service_rate: One over a sample's mean service time: the paper's mu. 1 unless `service` sets it.
         erasure: The probability that a sample is lost: the paper's epsilon.
@@ -78,7 +81,7 @@ class System:
         if service_rate is None or service["law"] in IN_TIME_UNITS:
             service_rate = 1 / make_law(service, service_rate).mean
         vars(self).update(
-            theta=checks.positives("theta", theta, MAX_PROCESSES),
+            theta=checks.positives("theta", theta, MAX_PROCESSES, or_zero=True),
             sigma2=checks.positives("sigma2", sigma2, MAX_PROCESSES),
             service_rate=service_rate,
             erasure=checks.erasure(erasure),
@@ -123,13 +126,14 @@ class System:
     def _check_scales(self) -> None:
         low, high = RATIO_RANGE
         for theta, sigma2 in zip(self.theta, self.sigma2, strict=True):
-            if not low <= theta / self.service_rate <= high:
+            if theta and not low <= theta / self.service_rate <= high:
                 raise ValueError(
-                    f"theta / service_rate must be from {low:g} to {high:g}, got "
+                    f"theta / service_rate must be from {low:g} to {high:g}, or 0, got "
                     f"{theta / self.service_rate:g}. Give both in the same time unit."
                 )
-            if not 1e-100 < sigma2 / theta < 1e100:
-                raise ValueError(f"sigma2 / theta is {sigma2 / theta:g}. Rescale the signal's unit.")
+            pace = "theta" if theta else "service_rate"
+            if not 1e-100 < (size := sigma2 / (theta or self.service_rate)) < 1e100:
+                raise ValueError(f"sigma2 / {pace} is {size:g}. Rescale the signal's unit.")
         if not 1e-30 < self.service_rate < 1e30:
             raise ValueError(f"service_rate is {self.service_rate:g}. Rescale the time unit.")
         if self.max_rate is not None and self.max_rate / self.service_rate < low:
@@ -165,8 +169,18 @@ class System:
 
     @property
     def variances(self) -> Array:
-        """Each process's variance, which is its MSE with no sample at all."""
-        return np.array(self.sigma2) / self.decay_rates
+        """Each process's variance, which is its MSE with no sample at all. Infinite where theta is 0."""
+        return np.where(self.decay_rates > 0, self.stale_mses, np.inf)
+
+    @property
+    def stale_rates(self) -> Array:
+        """`decay_rates` as the formulas take them, with `WIENER` in place of 0."""
+        return np.where(self.decay_rates > 0, self.decay_rates, WIENER * self.service_rate)
+
+    @property
+    def stale_mses(self) -> Array:
+        """`variances` as the formulas take them. An MSE is this times `staleness(stale_rates * age)`."""
+        return np.array(self.sigma2) / self.stale_rates
 
     @cached_property
     def law(self) -> Law:

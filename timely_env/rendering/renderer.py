@@ -70,6 +70,8 @@ class Renderer:
 
     def _text(self, recorder: Recorder) -> str:
         system, stale = recorder.simulator.system, np.minimum(_shares(recorder), 1.0)
+        # A Wiener process has no variance to fill, so its bar is half full at the age of one cycle.
+        stale = np.where(system.theta, stale, recorder.ages / (recorder.ages + system.mean_busy + system.floor_wait))
         lines = [self._headline(recorder)]
         lost = {turn.process: turn.retries + turn.erased for turn in self._steps[-1].turns} if self._steps else {}
         for process in range(min(system.processes, MOST_LINES)):
@@ -81,7 +83,7 @@ class Renderer:
         return "\n".join(lines) + "\n"
 
     def _headline(self, recorder: Recorder) -> str:
-        mse = recorder.simulator.system.variances @ _shares(recorder)
+        mse = recorder.simulator.system.stale_mses @ _shares(recorder)
         last = self._steps[-1] if self._steps else None
         state = f"   link state {last.spells[-1].state}" if last and last.spells else ""
         return f"time {recorder.now:.4g}   last wait {last.wait if last else 0:.3g}   sum MSE {mse:.3g}{state}"
@@ -128,4 +130,4 @@ def _shares(recorder: Recorder) -> Array:
     """Each process's squared error over its variance: the very one where it is drawn, and otherwise its mean."""
     simulator = recorder.simulator
     errors = simulator.dynamics.errors(simulator.system, simulator.state[:, 0])
-    return errors**2 if errors.size else staleness(simulator.system.decay_rates * recorder.ages)
+    return errors**2 if errors.size else staleness(simulator.system.stale_rates * recorder.ages)

@@ -25,12 +25,12 @@ class Outcome(NamedTuple):
 
 def level_at(system: System, depth: float) -> float:
     """The level of a depth."""
-    return -math.expm1(-depth) * float(system.variances.sum())
+    return -math.expm1(-depth) * float(system.stale_mses.sum())
 
 
 def depth_of(system: System, level: float) -> float:
     """The depth of a level."""
-    return -math.log1p(-min(level / float(system.variances.sum()), 1 - 1e-16))
+    return -math.log1p(-min(level / float(system.stale_mses.sum()), 1 - 1e-16))
 
 
 def settle(

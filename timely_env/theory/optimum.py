@@ -6,11 +6,16 @@ from functools import lru_cache
 from timely_env import checks
 from timely_env.dynamics import DYNAMICS, Dynamics
 from timely_env.model.system import System, checked
+from timely_env.theory.iteration.ages import MOST_PROCESSES
 from timely_env.theory.renewal.busy import is_hopeless
 from timely_env.theory.renewal.theorems import solve
 from timely_env.theory.rules import Plan
-from timely_env.theory.scheduling.relaxation import Relaxation
+from timely_env.theory.scheduling import solver as scheduling
+from timely_env.theory.simulated.rollout import MANY
 from timely_env.theory.table import THEORIES
+
+#: Below this share of the MSE, the gap between the floor and the optimum is too small to divide by.
+LEAST_GAP = 1e-6
 
 
 @dataclass(frozen=True)
@@ -22,10 +27,14 @@ class Optimum:
         price: The MSE that one more sample per unit time would save. 0 where the budget is slack.
         exact: False where `mse` is only the best known.
         lower_bound: An MSE that no policy beats. Under `scheduling`, and wherever `exact` is false, it is
-            the bound from solving each process alone. Under `bursty` it is the grid's own value, or
-            else that bound on a link as good as the best of every state. Otherwise it is `mse`.
+            the bound from solving the processes alone or in small groups. For three processes, and under `bursty`,
+            it is the grid's own value. Otherwise it is `mse`.
         upper_bound: An MSE that a policy reaches. Under `bursty` it is that of the solver's policy in a
             simulation, plus three standard errors. Otherwise it is `mse`.
+        open_share: Where `exact` is false, how far `lower_bound` lies below `mse`, as a share of the gain over the
+            floor. No policy scores above 1 plus this. 0 where `exact` is true, and None where no gain is known.
+        grid_error: How far value iteration on the ages extrapolated `mse` from its finest grid. That is more than
+            the error that remains. 0 under the other solvers.
     """
 
     mse: float
@@ -33,24 +42,29 @@ class Optimum:
     exact: bool
     lower_bound: float
     upper_bound: float | None = None
+    open_share: float | None = None
+    grid_error: float = 0.0
 
 
 def optimum(system: System, dynamics: str = "renewal") -> Optimum:
     """The optimum of `system` under `renewal`, `timeline`, `scheduling`, `bursty` or `sensing` dynamics.
 
     It is exact for any number of processes under `renewal`, and on the timeline with feedback or without
-    erasures. Otherwise it is exact for one or two processes, and the best known for more. Under `bursty` it
-    also needs feedback and two states. There and under `sensing`, it takes up to a minute the first time.
+    erasures. Otherwise it is exact for one or two processes, or three under `scheduling`, and the best known for
+    more. Under `bursty` it also needs feedback and two states. It can take up to a minute the first time.
     """
     kind = DYNAMICS[checks.one_of("dynamics", dynamics, DYNAMICS)]
     system = kind.runs(checked(system))
-    best = best_plan(system, kind)
-    if best.bracket:
-        return Optimum(best.mse, best.price, best.exact, *best.bracket)
-    relaxed = THEORIES[kind.name].always_bounded or not best.exact
+    return optimum_of(system, kind, best_plan(system, kind))
+
+
+def optimum_of(system: System, dynamics: Dynamics, plan: Plan) -> Optimum:
+    """A plan's numbers, with their bounds."""
     # Where the bound is tight, a grid's small error could put the optimum under it.
-    bound = min(Relaxation(system).lower_bound(), best.mse) if relaxed else best.mse
-    return Optimum(best.mse, best.price, best.exact, bound, best.mse)
+    low, high = plan.bracket or (min(THEORIES[dynamics.name].lower_bound(system, plan), plan.mse), plan.mse)
+    gain = 0.0 if plan.exact else floor_mse(system, dynamics) - plan.mse
+    share = 0.0 if plan.exact else (plan.mse - low) / gain if gain > LEAST_GAP * plan.mse else None
+    return Optimum(plan.mse, plan.price, plan.exact, low, high, share, plan.grid_error)
 
 
 def floor_mse(system: System, dynamics: Dynamics) -> float:
@@ -76,6 +90,13 @@ def longest_wait(system: System, dynamics: Dynamics) -> float:
 def best_plan(system: System, dynamics: Dynamics) -> Plan:
     """The optimum together with the rule that reaches it."""
     return _solved(system, dynamics.name)
+
+
+def first_plan(system: System, dynamics: Dynamics, lean: bool) -> Plan:
+    """The plan that the first scheduling ids were released with."""
+    if system.processes <= MOST_PROCESSES or is_hopeless(system):
+        return best_plan(system, dynamics)
+    return scheduling.first_plan(system, lean or system.processes <= MANY)
 
 
 @lru_cache(maxsize=256)

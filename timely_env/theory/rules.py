@@ -111,7 +111,7 @@ class Gauge(ABC):
 class Plan:
     """A solver's best rule, its MSE, the budget's price, and the longest wait that the rule asks for.
 
-    `bracket` holds the optimum, where the solver gives one.
+    `bracket` holds the optimum, where the solver gives one. `grid_error` is how far `mse` was extrapolated from a grid.
     """
 
     rule: Rule
@@ -121,3 +121,4 @@ class Plan:
     exact: bool = True
     bracket: tuple[float, float] | None = None
     gauge: Gauge | None = None
+    grid_error: float = 0.0

@@ -10,6 +10,7 @@ from timely_env.theory.bursty.stand_ins import independent
 from timely_env.theory.cycle_rules import CYCLE_RULES, Maker, floor_mse
 from timely_env.theory.renewal.theorems import solve
 from timely_env.theory.rules import Plan, Threshold
+from timely_env.theory.scheduling import groups
 from timely_env.theory.scheduling import solver as scheduling
 from timely_env.theory.sensing import solver as sensing
 from timely_env.theory.timeline import solver as timeline
@@ -23,7 +24,7 @@ class Theory(NamedTuple):
         baselines: The named rules, besides `optimal`. They include `floor`.
         floor_mse: The floor's MSE.
         longest_wait: The longest wait that the best rule asks for, where that is known without solving.
-        always_bounded: Whether the relaxation's bound is given beside an exact optimum too.
+        lower_bound: An MSE that no policy beats, for a plan with no bracket.
         stand_in: The system without link states whose formulas set the scale of the reward and the waits.
     """
 
@@ -31,7 +32,9 @@ class Theory(NamedTuple):
     baselines: Mapping[str, Maker] = CYCLE_RULES
     floor_mse: Callable[[System, Dynamics], float] = floor_mse
     longest_wait: Callable[[System], float | None] = lambda system: None
-    always_bounded: bool = False
+    lower_bound: Callable[[System, Plan], float] = lambda system, plan: (
+        plan.mse if plan.exact else groups.lower_bound(system)
+    )
     stand_in: Callable[[System], System] = lambda system: system
 
 
@@ -44,7 +47,10 @@ THEORIES = {
     RENEWAL.name: Theory(_theorems),
     TIMELINE.name: Theory(timeline.best_plan),
     SCHEDULING.name: Theory(
-        scheduling.best_plan, scheduling.BASELINES, longest_wait=scheduling.longest_wait, always_bounded=True
+        scheduling.best_plan,
+        scheduling.BASELINES,
+        longest_wait=scheduling.longest_wait,
+        lower_bound=scheduling.lower_bound,
     ),
     BURSTY.name: Theory(bursty.best_plan, bursty.BASELINES, bursty.floor_mse, stand_in=independent),
     SENSING.name: Theory(sensing.best_plan, sensing.BASELINES, sensing.floor_mse, sensing.checked_tick),

@@ -52,7 +52,8 @@ def task_table(entries: list[Entry]) -> Table:
     if not best["exact"]:
         title += f", lower bound {best['lower_bound']:#.5g}"
         if best["gap"]:
-            title += f" (a score of {1 + (best['mse'] - best['lower_bound']) / best['gap']:.3f})"
+            share = (best["mse"] - best["lower_bound"]) / best["gap"]
+            title += f" (a score of {1 + share:.3f}: {share:.3f} of the gain is still open)"
     if best["max_rate"]:
         title += f", budget {best['max_rate']:g}"
     return Table(title, SCORE_HEADERS, rows)

@@ -69,15 +69,15 @@ class BeliefGrid:
     def waiting(self, ages: Array, waits: Any) -> Array:
         """The error of a wait."""
         rates, stale = self.ages.rates, staleness(self.ages.rates * ages)
-        return self.system.variances @ (stale * waits + (1 - stale) * ramp(rates * waits) / rates)
+        return self.system.stale_mses @ (stale * waits + (1 - stale) * ramp(rates * waits) / rates)
 
     def serving(self, ages: Array) -> Array:
         """The mean error of a service, in each state."""
-        rates, stale = self.system.decay_rates, staleness(self.ages.rates * ages)
+        rates, stale = self.system.stale_rates, staleness(self.ages.rates * ages)
         parts = [
             stale * law.mean + (1 - stale) * (law.transforms(rates)[1] / rates)[:, None] for law in self.chain.laws
         ]
-        return self.system.variances @ np.array(parts)
+        return self.system.stale_mses @ np.array(parts)
 
     def between(self, beliefs: Array) -> tuple[Any, Array]:
         """The column below each belief, and the weight of the next."""

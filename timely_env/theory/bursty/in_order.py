@@ -58,16 +58,16 @@ def moves_over(chain: Chain, times: Any) -> Array:
 class _Cycles:
     def __init__(self, system: System) -> None:
         chain = self.chain = system.chain
-        self.system, self.rates, self.same = system, system.decay_rates[:, None, None], np.eye(len(chain.stays))
+        self.system, self.rates, self.same = system, system.stale_rates[:, None, None], np.eye(len(chain.stays))
         served, stale = [], []
         for state, law in enumerate(chain.laws):
             times, chances = law.atoms
             ends = moves_over(chain, times)[:, state] * chances[:, None]
             served.append(ends.sum(axis=0))
-            stale.append(staleness(system.decay_rates[:, None] * times) @ ends)
+            stale.append(staleness(system.stale_rates[:, None] * times) @ ends)
         #: From the state at a send to that at its end; and the same times the sample's staleness, for each process.
         self.served, self.stale = np.array(served), np.stack(stale, axis=1)
-        self.ramps = np.array([law.transforms(system.decay_rates)[1] for law in chain.laws]).T[..., None] / self.rates
+        self.ramps = np.array([law.transforms(system.stale_rates)[1] for law in chain.laws]).T[..., None] / self.rates
         self.lost = chain.erasures[:, None]
         self.retried = self.lost if system.feedback else 0 * self.lost
 
@@ -104,7 +104,7 @@ class _Cycles:
             error = error + more
         steady = np.linalg.solve((self.same - a[:, :count]).transpose(0, 2, 1), a[:, count, :, None])[..., 0]
         errors = (steady * error[:, :count]).sum(axis=1) + error[:, count]
-        return Performance(float(self.system.variances @ errors) / duration, samples / duration)
+        return Performance(float(self.system.stale_mses @ errors) / duration, samples / duration)
 
     def _wait(self, p: Array, a: Array, wait: float, moves: Array) -> tuple[Array, Array, Array]:
         error = (a * wait + (p - a) * ramp(self.rates * wait) / self.rates).sum(axis=-1)

@@ -1,5 +1,6 @@
 """The baselines and the best plan on a link with memory."""
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from timely_env.theory.iteration.ages import DEEPEST, MOST_PROCESSES
 from timely_env.theory.levels import Outcome, depth_of, level_at, settle
 from timely_env.theory.rules import Plan, Rule
 from timely_env.theory.scheduling import solver as scheduling
+from timely_env.theory.scheduling import tuning
 from timely_env.theory.scheduling.relaxation import Relaxation
 from timely_env.theory.simulated.rollout import ratio, standard_error
 from timely_env.theory.simulated.trials import run_rule
@@ -34,12 +36,27 @@ BASELINES: dict[str, Maker] = {
     "threshold": lambda system, _: CYCLE_RULES["threshold"](independent(system), SCHEDULING),
     "independent": lambda system, _: scheduling.best_plan(independent(system)).rule,
     "backoff": lambda system, _: in_order.tuned_backoff(system),
+    "tuned-index": lambda system, _: tuned_index(system),
 }
 
 
 def floor_mse(system: System, dynamics: Dynamics = BURSTY) -> float:
     """The floor's exact MSE."""
     return performance(system, in_order.floor(system)).mse
+
+
+@lru_cache(maxsize=64)
+def tuned_index(system: System) -> Rule:
+    """That of the link with no memory, with its level set anew on this one."""
+    family, settings = tuning.Family(plain := independent(system)), tuning.tuned(plain).settings
+
+    def play(settings: Array) -> tuple[float, float]:
+        totals = run_rule(system, BURSTY, family.rule(settings), 2**20 // system.processes)
+        rate, shares = ratio(totals.samples, totals.duration)
+        return totals.penalised(0.0)[0], rate + standard_error(shares)
+
+    budget = system.max_rate if in_order.floor(system).wait else None
+    return family.rule(tuning.fitted(play, settings, budget)[0])
 
 
 def is_solvable(system: System) -> bool:
@@ -119,7 +136,7 @@ def _floor_cycle(system: System) -> float:
 
 
 def _best_baseline(system: System) -> Plan:
-    """The back-off, whose MSE is exact, unless `independent` keeps the budget and is clearly better in a simulation."""
+    """The back-off, whose MSE is exact, unless another rule keeps the budget and is clearly better in a simulation."""
     rule: Rule = in_order.tuned_backoff(system)
     (mse, rate), price, budget = (
         vars(performance(system, in_order.tuned_backoff(system))).values(),
@@ -129,12 +146,15 @@ def _best_baseline(system: System) -> Plan:
     if budget and rate > budget * (1 - 1e-4):
         tighter = system.replace(max_rate=0.95 * budget)
         price = max(performance(tighter, in_order.tuned_backoff(tighter)).mse - mse, 0.0) / (0.05 * budget)
-    other, steps = BASELINES["independent"](system, BURSTY), 2**22 // system.processes
-    heat = run_rule(system, BURSTY, other, steps // 2)
-    (value, shares), credit = heat.penalised(price), price * (budget or 0.0)
-    keeps = not budget or ratio(heat.samples, heat.duration)[0] < budget * (1 + SLACK)
-    if keeps and value - credit + 2 * standard_error(shares) < mse:
-        rule, mse = other, run_rule(system, BURSTY, other, 2 * steps, seed=1).penalised(price)[0] - credit
+    steps, credit, best = 2**22 // system.processes, price * (budget or 0.0), mse
+    for other in (BASELINES[name](system, BURSTY) for name in ("independent", "tuned-index")):
+        heat = run_rule(system, BURSTY, other, steps // 2)
+        value, shares = heat.penalised(price)
+        keeps = not budget or ratio(heat.samples, heat.duration)[0] < budget * (1 + SLACK)
+        if keeps and value - credit < min(best, mse - 2 * standard_error(shares)):
+            rule, best = other, value - credit
+    if best < mse:
+        mse = run_rule(system, BURSTY, rule, 2 * steps, seed=1).penalised(price)[0] - credit
     bound = min(Relaxation(best_case(system)).lower_bound(), mse)
     longest = max(1.6 * _floor_cycle(system), in_order.longest_wait(in_order.tuned_backoff(system)))
     return Plan(rule, mse, price, longest, exact=False, bracket=(bound, mse))

@@ -1,4 +1,4 @@
-"""The optimum for one or two processes, by value iteration on the ages that the sensor believes.
+"""The optimum for a few processes, by value iteration on the ages that the sensor believes.
 
 A step is a wait and then samples: one of each process on the timeline, or the chosen one when scheduling.
 """
@@ -22,16 +22,19 @@ from timely_env.theory.rules import Decision, Plan, Rule
 
 MOST_PROCESSES = 2
 #: Grid cells a process. The choice of process puts kinks in the values, which need more.
-CELLS, CELLS_WITH_CHOICE = 56, 64
-SERVICE_NODES = 20
-CANDIDATE_WAITS = 33
+CELLS, CELLS_WITH_CHOICE, CELLS_OF_THREE = 56, 64, 28
+#: The service times and the candidate waits, by the number of processes.
+SERVICE_NODES, CANDIDATE_WAITS = {1: 20, 2: 20, 3: 12}, {1: 33, 2: 33, 3: 25}
 #: Past the first depth, a wait leaves every process all but stale. Past the second, the tables cannot resolve it.
 STALE_DEPTH, DEEPEST = 7.0, 12.0
 
 
 @dataclass(frozen=True, eq=False)
 class TableRule(Rule):
-    """The wait from one table. Then, where there is a choice, process 1 if `saving` is positive there."""
+    """The wait from one table. Then, where there is a choice, the process of the greatest `saving`.
+
+    That has a table for each process but the first, which saves 0.
+    """
 
     grid: Grid
     waits: Array
@@ -41,13 +44,16 @@ class TableRule(Rule):
         waits = np.maximum(self.grid.read(self.waits, seen.ages), 0.0)
         if self.saving is None:
             return Decision(waits)
-        return Decision(waits, (self.grid.read(self.saving, seen.ages + waits) > 0).astype(np.intp))
+        nodes, weights = self.grid.corners(seen.ages + waits)
+        savings = [(table.take(nodes) * weights).sum(axis=0) for table in self.saving]
+        return Decision(waits, np.argmax([np.zeros_like(waits), *savings], axis=0))
 
 
 def table_plan(system: System, dynamics: Dynamics) -> Plan:
     """The optimum under `timeline` without feedback, or under `scheduling`."""
     cells = (CELLS_WITH_CHOICE if dynamics.picks_process else CELLS) * (8 if system.processes == 1 else 1)
-    coarse, fine = _Solver(system, dynamics, cells // 2), _Solver(system, dynamics, cells)
+    cells = CELLS_OF_THREE if system.processes == 3 else cells
+    coarse, fine = AgeIteration(system, dynamics, cells // 2), AgeIteration(system, dynamics, cells)
     depth, rough, _ = settle(system, coarse.play, 10 * TOLERANCE, deepest=DEEPEST)
     fine.values = apply(coarse.grid.reader(fine.grid.ages), coarse.values)
     depth, mse, price = settle(system, fine.play, 10 * TOLERANCE, depth, DEEPEST)
@@ -56,11 +62,13 @@ def table_plan(system: System, dynamics: Dynamics) -> Plan:
         wait = system.floor_wait * dynamics.samples_per_step(system) / system.samples_per_cycle
         rule = dataclasses.replace(rule, waits=np.full_like(rule.waits, wait))
     # The values are concave, so a grid reads them too low, by the square of its spacing: extrapolate.
-    return Plan(rule, mse + (mse - rough) / 3, price, float(rule.waits.max()))
+    return Plan(rule, mse + (mse - rough) / 3, price, float(rule.waits.max()), grid_error=abs(mse - rough) / 3)
 
 
-class _Solver(Iteration):
-    def __init__(self, system: System, dynamics: Dynamics, cells: int) -> None:
+class AgeIteration(Iteration):
+    """The tables are of error and duration. `longest` is the longest wait that it tries."""
+
+    def __init__(self, system: System, dynamics: Dynamics, cells: int, longest: float | None = None) -> None:
         self.system, self.dynamics = system, dynamics
         self.grid = grid = Grid(system, cells + 1)
         self.stale = staleness(grid.rates * grid.ages)
@@ -68,14 +76,14 @@ class _Solver(Iteration):
         self.damping = 0.75 if dynamics.picks_process else 1.0
         self.rules: dict[float, Any] = {}
 
-        times, chances = gauss_rule(system.law, SERVICE_NODES)
+        times, chances = gauss_rule(system.law, SERVICE_NODES[system.processes])
         self.serving = self._cost(service_span(system))
         self.served = grid.reader((grid.ages[..., None] + times).reshape(system.processes, -1), chances)
         self.sampled = [self._sampled(process) for process in range(system.processes)]
 
-        longest = max(system.mean_busy + system.floor_wait, solve(system).threshold) * 1.5
-        self.spacing = longest / (CANDIDATE_WAITS - 1)
-        waits = np.arange(CANDIDATE_WAITS) * self.spacing
+        longest = longest or max(system.mean_busy + system.floor_wait, solve(system).threshold) * 1.5
+        self.spacing = longest / (CANDIDATE_WAITS[system.processes] - 1)
+        waits = np.arange(CANDIDATE_WAITS[system.processes]) * self.spacing
         self.waited = grid.reader(np.hstack([grid.ages + wait for wait in waits]))
         self.waiting = np.stack([self._waiting(np.array([wait])) for wait in waits], axis=1)
 
@@ -92,7 +100,7 @@ class _Solver(Iteration):
     def _cost(self, span: Span) -> Array:
         """The error and the duration, at every node, of letting a time pass."""
         ramps = span.ramp.reshape(self.system.processes, -1) / self.grid.rates
-        error = (self.system.variances[:, None] * (self.stale * span.mean + (1 - self.stale) * ramps)).sum(axis=0)
+        error = (self.system.stale_mses[:, None] * (self.stale * span.mean + (1 - self.stale) * ramps)).sum(axis=0)
         return np.stack([error, np.broadcast_to(span.mean, error.shape)])
 
     def _waiting(self, waits: Any) -> Array:
@@ -108,15 +116,15 @@ class _Solver(Iteration):
         return [values]
 
     def improve(self, level: float) -> tuple[Rule, Sweep]:
-        worth = [error - level * duration for error, duration in self._options(self.values)]
+        worth = np.array([error - level * duration for error, duration, *_ in self._options(self.values)])
         costs = self.waiting[0] - level * self.waiting[1]
-        costs += (self.waited @ np.minimum(worth[0], worth[-1])).reshape(costs.shape)
-        waits, saving = self.spacing * least_between(costs), worth[0] - worth[-1]
+        costs += (self.waited @ worth.min(axis=0)).reshape(costs.shape)
+        waits, saving = self.spacing * least_between(costs), worth[0] - worth[1:]
+        picks = worth.argmin(axis=0)
         waiting, waited = self._waiting(waits), self.grid.reader(self.grid.ages + waits)
 
         def sweep(values: Array) -> Array:
-            options = self._options(values)
-            return waiting + apply(waited, np.where(saving > 0, options[-1], options[0]))
+            return waiting + apply(waited, np.choose(picks, self._options(values)))
 
         return TableRule(self.grid, waits, saving if self.dynamics.picks_process else None), sweep
 

@@ -8,19 +8,24 @@ from numpy.typing import NDArray
 from timely_env.model.system import System
 from timely_env.numerics.decay import Array, staleness
 
+#: The staleness at the usual age below which a wholly stale node would dwarf all the others. Only theta 0 is so slow.
+NEVER_STALE = 1e-13
+
 
 class Grid:
     """`points` ages a process, dense around its usual age, and ending at one that is wholly stale.
 
     Between nodes a table is linear in each staleness. That is exact for a rule that ignores the ages.
+    A process that all but never goes stale ends sooner, and its last cell reaches on.
     """
 
     def __init__(self, system: System, points: int) -> None:
-        self.points, self.rates = points, system.decay_rates[:, None]
+        self.points, self.rates = points, system.stale_rates[:, None]
         usual = (system.mean_busy + system.floor_wait) / (1 - system.miss_chance)
         self._scales = np.minimum(0.6 * usual, 3 / self.rates)
         shares = np.arange(points - 1) / (points - 1)
-        self._axes = np.hstack([self._scales * shares / (1 - shares), 1e3 * points / self.rates])
+        last = np.where(self.rates * usual < NEVER_STALE, 4 * points * self._scales, 1e3 * points / self.rates)
+        self._axes = np.hstack([self._scales * shares / (1 - shares), last])
         self._widths = staleness(self.rates * np.diff(self._axes))
         #: The ages at every node, shape (K, points ** K).
         self.ages: Array = np.stack(np.meshgrid(*self._axes, indexing="ij")).reshape(system.processes, -1)

@@ -43,12 +43,12 @@ class Span(NamedTuple):
 
 def service_span(system: System) -> Span:
     """One sample's service time."""
-    return Span(system.law.mean, *system.law.transforms(system.decay_rates))
+    return Span(system.law.mean, *system.law.transforms(system.stale_rates))
 
 
 def is_hopeless(system: System) -> bool:
     """Whether every sample is stale on arrival, so that no policy changes the MSE by more than rounding."""
-    return bool(system.variances @ (1 - service_span(system).stale) < ROUNDING * system.variances.sum())
+    return bool(system.stale_mses @ (1 - service_span(system).stale) < ROUNDING * system.stale_mses.sum())
 
 
 def turn_span(system: System) -> Span:
@@ -63,7 +63,7 @@ class Busy(ABC):
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self.rates = system.decay_rates
+        self.rates = system.stale_rates
         self.turn = turn_span(system)
         self.span = self.turn.repeated(system.processes)
 

@@ -82,7 +82,7 @@ def constant_wait_performance(system: System, wait: float) -> Performance:
 
 def constant_wait_mses(system: System, wait: float) -> Array:
     """Each process's MSE under the same wait before every cycle."""
-    epoch = turn_span(system).repeated(system.processes).after(wait, system.decay_rates)
+    epoch = turn_span(system).repeated(system.processes).after(wait, system.stale_rates)
     return _mses(system, service_span(system), epoch)
 
 
@@ -94,16 +94,16 @@ def _start_staleness(system: System, service: Span, epoch: Span) -> Array:
 
 def _mses(system: System, service: Span, epoch: Span) -> Array:
     start = _start_staleness(system, service, epoch)
-    return system.variances * (start + (1 - start) * epoch.ramp / (system.decay_rates * epoch.mean))
+    return system.stale_mses * (start + (1 - start) * epoch.ramp / (system.stale_rates * epoch.mean))
 
 
 def _margin(system: System, service: Span, epoch: Span, threshold: float) -> float:
     """The paper's G(threshold) minus the threshold's own MSE. It has the sign of the MSE's slope."""
-    rates, miss = system.decay_rates, system.miss_chance
+    rates, miss = system.stale_rates, system.miss_chance
     carried = miss * epoch.stale / (1 - miss + miss * epoch.stale)
     length = rates * epoch.mean
     # The same difference twice: of stalenesses for a slow process, of freshnesses for a fast one.
     slow = carried + (1 - carried) * staleness(rates * threshold) - epoch.ramp / length
     fast = epoch.stale / length - (1 - carried) * np.exp(-rates * threshold)
     fresh = (1 - service.stale) * (1 - carried)
-    return float(system.variances * fresh @ np.where(length < 1, slow, fast))
+    return float(system.stale_mses * fresh @ np.where(length < 1, slow, fast))

@@ -15,14 +15,18 @@ POINTS = 1024
 
 
 class Relaxation:
-    """Each process's index and least cost, on one row of ages for each."""
+    """Each process's index, least cost and samples per unit time, on one row of `ages` for each.
+
+    The ages are `unit * expm1(spacing * place)`, until the process is wholly stale.
+    """
 
     def __init__(self, system: System) -> None:
-        rates, variances, law = system.decay_rates[:, None], system.variances[:, None], system.law
-        self._most_rate = min(system.service_rate, system.max_rate or np.inf)
-        self._unit = min(law.mean, 1 / float(rates.max()))
-        self._spacing = np.log1p(30 / rates.min() / self._unit) / (POINTS - 1)
-        ages = np.minimum(self._unit * np.expm1(self._spacing * np.arange(POINTS)), 30 / rates)
+        rates, variances, law = system.stale_rates[:, None], system.stale_mses[:, None], system.law
+        self.most_rate = min(system.service_rate, system.max_rate or np.inf)
+        self.unit = min(law.mean, 1 / float(rates.max()))
+        oldest = np.where(system.decay_rates[:, None] > 0, 30 / rates, 1e6 * (system.mean_busy + system.floor_wait))
+        self.spacing = np.log1p(oldest.max() / self.unit) / (POINTS - 1)
+        self.ages = ages = np.minimum(self.unit * np.expm1(self.spacing * np.arange(POINTS)), oldest)
 
         # An epoch runs from the age of the last service, through max(that, threshold), for one more turn.
         times, chances = law.atoms
@@ -38,25 +42,31 @@ class Relaxation:
         error = variances / rates * (ramped + turn.ramp[:, None] + stale * turn.stale[:, None])
         self._costs = variances * staleness(turn.log_decay[:, None] + rates * ages)
         indices = (self._costs * (waited / rates + turn.mean) - error) * (1 - system.erasure)
-        self._indices = np.maximum.accumulate(indices, axis=1)
+        self.indices = np.maximum.accumulate(indices, axis=1)
+        self.sample_rates = 1 / ((waited / rates + turn.mean) * (1 - system.erasure))
 
     def index(self, ages: Array) -> Array:
         """Each process's index at `ages`, of shape (K, n)."""
-        place = np.minimum(np.log1p(ages / self._unit) / self._spacing, POINTS - 1.001)
+        place = np.minimum(np.log1p(ages / self.unit) / self.spacing, POINTS - 1.001)
         cells = place.astype(np.intp)
         place -= cells
         cells += POINTS * np.arange(len(ages))[:, None]
-        low = self._indices.take(cells)
-        return low + place * (self._indices.take(cells + 1) - low)
+        low = self.indices.take(cells)
+        return low + place * (self.indices.take(cells + 1) - low)
 
     def lower_bound(self) -> float:
-        """An MSE that no schedule beats, with or without feedback.
+        """An MSE that no schedule beats, with or without feedback."""
+        return self.best_charge()[1]
+
+    def best_charge(self) -> tuple[float, float]:
+        """The charge that gives the highest bound, and that bound.
 
         Any schedule takes at most min(service_rate, max_rate) samples per unit time, so for any charge, its
         MSE is at least the sum of the least costs less the charge on that many. A least cost is concave in
         the charge, so a chord between two of its points keeps the bound safe.
         """
-        top = max(float(self._indices.max()), 1e-300)
+        top = max(float(self.indices.max()), 1e-300)
         charges = np.concatenate([[0.0], top * np.geomspace(1e-30, 1, 20_000)])
-        total = sum(np.interp(charges, *row) for row in zip(self._indices, self._costs, strict=True))
-        return float(np.max(total - charges * self._most_rate))
+        total = sum(np.interp(charges, *row) for row in zip(self.indices, self._costs, strict=True))
+        bounds = total - charges * self.most_rate
+        return float(charges[bounds.argmax()]), float(bounds.max())

@@ -29,8 +29,8 @@ class ExpectedFall:
     """Each process's expected fall in MSE at the delivery of a sample taken now."""
 
     def __init__(self, system: System) -> None:
-        self._rates = system.decay_rates[:, None]
-        self._most = ((1 - system.erasure) * system.variances * (1 - service_span(system).stale))[:, None]
+        self._rates = system.stale_rates[:, None]
+        self._most = ((1 - system.erasure) * system.stale_mses * (1 - service_span(system).stale))[:, None]
 
     def __call__(self, ages: Array) -> Array:
         return self._most * staleness(self._rates * ages)

@@ -1,14 +1,24 @@
 """The baselines and the best plan where the agent picks the process."""
 
+from functools import lru_cache
+
+import numpy as np
+
 from timely_env.dynamics import SCHEDULING
 from timely_env.model.system import System
 from timely_env.theory.cycle_rules import CYCLE_RULES, Maker, floor_mse, floor_plan
-from timely_env.theory.iteration.ages import MOST_PROCESSES, table_plan
+from timely_env.theory.iteration.ages import CELLS_OF_THREE, MOST_PROCESSES, TableRule, table_plan
+from timely_env.theory.iteration.grid import Grid
 from timely_env.theory.renewal.theorems import solve
 from timely_env.theory.rules import Plan
+from timely_env.theory.scheduling import groups, tuning
 from timely_env.theory.scheduling.relaxation import Relaxation
 from timely_env.theory.scheduling.schedulers import ExpectedFall, Priority
+from timely_env.theory.simulated.rollout import MANY
 from timely_env.theory.simulated.trials import Trials
+from timely_env.theory.stored import Arrays, stored
+
+MOST_EXACT, SOLVER_OF_THREE = 3, "triple-1"
 
 
 def _even_wait(system: System) -> float:
@@ -18,28 +28,71 @@ def _even_wait(system: System) -> float:
 BASELINES: dict[str, Maker] = CYCLE_RULES | {
     "greedy": lambda system, _: Priority(ExpectedFall(system), _even_wait(system)),
     "whittle": lambda system, _: Priority(Relaxation(system).index, _even_wait(system)),
+    "tuned-index": lambda system, _: tuning.tuned(system).rule,
 }
 
 
 def best_plan(system: System) -> Plan:
-    """Exact for one or two processes, and otherwise the best baseline."""
-    plan = table_plan(system, SCHEDULING) if system.processes <= MOST_PROCESSES else _best_baseline(system)
-    return plan if plan.mse < floor_mse(system, SCHEDULING) else floor_plan(plan, system, SCHEDULING)
+    """Exact for up to three processes, and otherwise the best baseline."""
+    if system.processes > MOST_EXACT:
+        return _or_floor(_best_known(system), system)
+    return _or_floor(_of_three(system) if system.processes == 3 else table_plan(system, SCHEDULING), system)
+
+
+def lower_bound(system: System, plan: Plan) -> float:
+    """For three processes the grid's own value, which errs low. Otherwise that of solving groups of them apart."""
+    bound = groups.lower_bound(system)
+    return max(bound, plan.mse - plan.grid_error) if plan.exact and system.processes == 3 else bound
 
 
 def longest_wait(system: System) -> float | None:
-    """No baseline waits longer than the theorems' rule, so none need be run to know."""
+    """For three or more, the theorems' rule sets the scale, so nothing need be solved to know it."""
     return solve(system).threshold if system.processes > MOST_PROCESSES else None
 
 
-def _best_baseline(system: System) -> Plan:
-    """The baseline that does best in one simulation, with its MSE and price from another."""
+@lru_cache(maxsize=64)
+def first_plan(system: System, lean: bool) -> Plan:
+    """The best of the baselines with a constant wait or a threshold, which the `-v0` ids keep for three or more.
+
+    It does best in one simulation, and has its MSE and price from another. `lean` is that of `size_for`.
+    """
     makers = [BASELINES[name] for name in ("floor", "threshold", "greedy", "whittle")]
-    heats, final = Trials(system, SCHEDULING, work=2**19), Trials(system, SCHEDULING, work=2**22, seed=1)
+    heats, final = Trials(system, SCHEDULING, 2**19, lean=lean), _final(system, lean)
     make = min(makers, key=lambda make: heats.play(make(system, SCHEDULING)).mse)
     rule, price = make(system, SCHEDULING), 0.0
     mse = final.play(rule).mse
     if system.max_rate and system.floor_wait:
         cut = 0.02 * system.max_rate
         price = max(final.play(make(system.replace(max_rate=system.max_rate - cut), SCHEDULING)).mse - mse, 0.0) / cut
-    return Plan(rule, mse, price, solve(system).threshold, exact=False)
+    return _or_floor(Plan(rule, mse, price, solve(system).threshold, exact=False), system)
+
+
+def _final(system: System, lean: bool = True) -> Trials:
+    return Trials(system, SCHEDULING, 2**22, seed=1, lean=lean)
+
+
+def _or_floor(plan: Plan, system: System) -> Plan:
+    return plan if plan.mse < floor_mse(system, SCHEDULING) else floor_plan(plan, system, SCHEDULING)
+
+
+def _best_known(system: System) -> Plan:
+    """`tuned-index`, unless another baseline beats it on the same draws. Among very many, it is `whittle` bettered."""
+    rule, _, price = tuning.tuned(system)
+    plan = Plan(rule, _final(system).penalised(rule, price), price, solve(system).threshold, exact=False)
+    if system.processes > MANY:
+        return plan
+    return min(plan, first_plan(system, True), key=lambda one: one.mse)
+
+
+def _of_three(system: System) -> Plan:
+    found = stored(SOLVER_OF_THREE, system, _solve_three)
+    mse, price, error = found["numbers"].tolist()
+    rule = TableRule(Grid(system, CELLS_OF_THREE + 1), found["waits"], found["saving"])
+    return Plan(rule, mse, price, float(rule.waits.max()), grid_error=error)
+
+
+def _solve_three(system: System) -> Arrays:
+    plan = table_plan(system, SCHEDULING)
+    assert isinstance(plan.rule, TableRule)
+    numbers = np.array([plan.mse, plan.price, plan.grid_error])
+    return {"waits": plan.rule.waits, "saving": plan.rule.saving, "numbers": numbers}

@@ -29,7 +29,7 @@ class ErrorGrid:
 
     def __init__(self, system: System, cells: int) -> None:
         self.system, self.cells, self.shape = system, cells, (cells + 1,) * system.processes
-        self._scales = 0.8 * np.sqrt(staleness(system.decay_rates * (system.mean_busy + system.floor_wait)))[:, None]
+        self._scales = 0.8 * np.sqrt(staleness(system.stale_rates * (system.mean_busy + system.floor_wait)))[:, None]
         self._steps = np.arcsinh(REACH / self._scales) / cells
         self.axes = self._scales * np.sinh(self._steps * np.arange(cells + 1))
         self.nodes: Array = np.stack(np.meshgrid(*self.axes, indexing="ij")).reshape(system.processes, -1)
@@ -46,7 +46,7 @@ class ErrorGrid:
 
     def moves(self, process: int, time: float) -> Array:
         """The weights that give a table's exact mean after `time`, a row for each size before it."""
-        axis, stale = self.axes[process], float(staleness(self.system.decay_rates[process] * time))
+        axis, stale = self.axes[process], float(staleness(self.system.stale_rates[process] * time))
         spread, edges = max(np.sqrt(stale), 1e-9 * axis[1]), np.append(axis[:-1], 1e3)
         chances, squares = np.zeros((2, axis.size, self.cells))
         for mean in (np.sqrt(1 - stale) * axis[:, None], -np.sqrt(1 - stale) * axis[:, None]):
@@ -95,7 +95,7 @@ class ErrorIteration(Iteration):
     def __init__(self, grid: ErrorGrid) -> None:
         super().__init__(grid.nodes.shape[1], 3)
         self.grid, system = grid, grid.system
-        tick, rates, span = tick_of(system), system.decay_rates, service_span(system)
+        tick, rates, span = tick_of(system), system.stale_rates, service_span(system)
         times, chances = gauss_rule(system.law, SERVICE_NODES)
         self._idle = [grid.moves(process, tick) for process in range(system.processes)]
         first, *second = ([grid.moves(process, time) for time in times] for process in range(system.processes))
@@ -108,11 +108,11 @@ class ErrorIteration(Iteration):
             self._cost(span.mean, span.stale, span.ramp, 1.0),
         ]
         # To start from: zero-wait's level.
-        self.gains = np.array([float(system.variances @ staleness(rates * system.mean_busy)), 1.0, 1 / span.mean])
+        self.gains = np.array([float(system.stale_mses @ staleness(rates * system.mean_busy)), 1.0, 1 / span.mean])
 
     def _cost(self, mean: float, stale: Array, ramped: Array, samples: float) -> Array:
         system = self.grid.system
-        error = (system.variances / system.decay_rates) @ (ramped[:, None] + stale[:, None] * self.grid.nodes**2)
+        error = (system.stale_mses / system.stale_rates) @ (ramped[:, None] + stale[:, None] * self.grid.nodes**2)
         return np.stack([error, np.full_like(error, mean), np.full_like(error, samples)])
 
     def _options(self, values: Array) -> Array:

@@ -48,7 +48,7 @@ class InTicks(Rule):
 def floor_mse(system: System, dynamics: Dynamics = SENSING) -> float:
     """Exact. Between two deliveries of a process lie some cycles, whose waits add up to one of two counts of ticks."""
     tick, system = tick_of(system), cycled(system, dynamics)
-    rates, miss, start = system.decay_rates, system.miss_chance, service_span(system).stale
+    rates, miss, start = system.stale_rates, system.miss_chance, service_span(system).stale
     cycles = np.arange(1, min(math.ceil(-36 / math.log(miss)), MOST_MISSES) + 2 if miss else 2)[:, None]
     whole, rest = np.divmod(cycles * system.floor_wait / tick, 1)
     error = duration = 0.0
@@ -57,6 +57,6 @@ def floor_mse(system: System, dynamics: Dynamics = SENSING) -> float:
             turn_span(system).repeated(system.processes * cycles).after(ticks * tick, rates),
             share * miss ** (cycles - 1),
         )
-        error += float((chances * system.variances * (start * epoch.mean + (1 - start) * epoch.ramp / rates)).sum())
+        error += float((chances * system.stale_mses * (start * epoch.mean + (1 - start) * epoch.ramp / rates)).sum())
         duration += float((chances * epoch.mean).sum())
     return error / duration

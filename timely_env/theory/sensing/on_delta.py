@@ -43,14 +43,14 @@ class Tuned(NamedTuple):
 @lru_cache(maxsize=64)
 def send_on_delta(system: System) -> Tuned:
     """On the errors themselves, in the signals' units."""
-    return _tuned(system, np.sqrt(system.variances))
+    return _tuned(system, np.sqrt(system.stale_mses))
 
 
 @lru_cache(maxsize=64)
 def weighted(system: System) -> Tuned:
     """On what removing each error would save: it fades by itself, and the next sample would remove it anyway."""
     fresh, cycle = 1 - service_span(system).stale, system.mean_busy + system.floor_wait
-    return _tuned(system, np.sqrt(system.variances * fresh / (system.decay_rates + 1 / cycle)))
+    return _tuned(system, np.sqrt(system.stale_mses * fresh / (system.stale_rates + 1 / cycle)))
 
 
 def _tuned(system: System, scales: Array) -> Tuned:
@@ -62,7 +62,7 @@ def _tuned(system: System, scales: Array) -> Tuned:
         rate, shares = ratio(totals.samples, totals.duration)
         return totals.penalised(0.0)[0], rate + standard_error(shares)
 
-    usual = float((scales * np.sqrt(staleness(system.decay_rates * (system.mean_busy + system.floor_wait)))).max())
+    usual = float((scales * np.sqrt(staleness(system.stale_rates * (system.mean_busy + system.floor_wait)))).max())
     least, budget = 0.0, system.max_rate or np.inf
     if system.floor_wait:
         least = rising_root(lambda delta: budget - played(delta)[1], usual, 1e-3)

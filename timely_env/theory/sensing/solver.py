@@ -40,7 +40,7 @@ BASELINES: dict[str, Maker] = {name: _in_ticks(make) for name, make in CYCLE_RUL
 
 def checked_tick(system: System) -> float:
     """The tick, unless it is too small to solve for."""
-    span = min(system.mean_busy + system.floor_wait, max(4 / system.decay_rates.min(), system.law.mean))
+    span = min(system.mean_busy + system.floor_wait, max(4 / system.stale_rates.min(), system.law.mean))
     least = span / MOST_TICKS.get(system.processes, MOST_TICKS_SIMULATED * system.processes)
     if tick_of(system) < least * (1 - 1e-9):
         raise ValueError(
@@ -87,7 +87,7 @@ def _priced(iteration: ErrorIteration, guess: float | None) -> tuple[Array, floa
 
     price = 0.0
     if system.floor_wait and (guess or play(0.0)[2] > budget):
-        start = guess or 0.1 * min(floor_mse(system) / budget, float(system.variances @ (1 / system.decay_rates)))
+        start = guess or 0.1 * min(floor_mse(system) / budget, float(system.stale_mses @ (1 / system.stale_rates)))
         price = rising_root(lambda one: budget - play(one)[2], start, 2e-4, stride=1.02 if guess else 2.0)
     sending, mse, rate = play(price)
     return sending, mse + price * (rate - budget), price
@@ -101,6 +101,6 @@ def _best_baseline(system: System) -> Plan:
     rule, _, price = min(on_delta.send_on_delta(system), on_delta.weighted(system), key=lambda tuned: tuned.mse)
     totals = run_rule(system, SENSING, rule, 2**24 // system.processes, seed=1)
     mse, floor = totals.penalised(price)[0] - price * (system.max_rate or 0.0), floor_mse(system)
-    bound = min(float(system.variances @ service_span(system).stale), mse, floor)
+    bound = min(float(system.stale_mses @ service_span(system).stale), mse, floor)
     best = rule if mse < floor else BASELINES["floor"](system, SENSING)
     return Plan(best, min(mse, floor), price, tick_of(system), exact=False, bracket=(bound, min(mse, floor)))

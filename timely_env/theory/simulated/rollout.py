@@ -16,6 +16,8 @@ from timely_env.theory.rules import Gauge
 #: Keeps these draws apart from those of `env.reset(seed=...)` with the same seed.
 STREAM = 0x5C02E
 MOST_ENVS, MOST_NOTES = 4096, 2**14
+#: Past so many processes, a lean size has fewer runs.
+MANY = 128
 
 
 class Size(NamedTuple):
@@ -52,10 +54,15 @@ class Totals(NamedTuple):
         return ratio(error + price * self.mean_samples, duration)
 
 
-def size_for(system: System, dynamics: Dynamics, steps: int, group: int = 1) -> Size:
-    """Split about `steps` steps into runs that are long against the system's memory, in whole groups of runs."""
+def size_for(system: System, dynamics: Dynamics, steps: int, group: int = 1, lean: bool = True) -> Size:
+    """Split about `steps` steps into runs that are long against the system's memory, in whole groups of runs.
+
+    Where a step is one sample, a run's length and a step's cost both grow with the processes. `lean` takes fewer runs
+    to match, so that the whole grows no faster than they do.
+    """
     memory = dynamics.memory(system)
-    envs = min(max(steps // max(256, 2 * memory), 64), MOST_ENVS)
+    least = min(64 * MANY // system.processes, 64) if lean and dynamics.picks_process else 64
+    envs = min(max(steps // max(256, 2 * memory), least), MOST_ENVS)
     envs = group * math.ceil(envs / group)
     # Whole rounds only: a policy that takes turns is periodic, and all the runs keep in step.
     period = system.processes if dynamics.picks_process else 1
@@ -73,6 +80,8 @@ class Meter:
         self._observations, self._out = observations, out
         self.sums, self.taken = np.zeros_like(out), 0
         self.gauge = gauge
+        #: Hears the share of the steps taken, now and then.
+        self.progress: Callable[[float], None] | None = None
         #: For the gauge: states, each with its step's wait, process and weight, until they are added up.
         self._notes: list[Array] = []
         self._gauged, self._noted = np.zeros((2, out.shape[1])), 0.0
@@ -104,6 +113,8 @@ class Meter:
             if len(self._notes) * before.shape[1] >= MOST_NOTES:
                 self.gauged()
         self.taken += 1
+        if self.progress and self.taken % 64 == 0:
+            self.progress(min(self.taken / (self._size.burn_in + self._size.length), 1.0))
         return self._observations.copy(), self._out
 
     def gauged(self) -> Array:

@@ -17,9 +17,9 @@ FIRST_SEED = 2**40
 class Trials:
     """Runs on one set of draws. `work` is the number of steps times the number of processes."""
 
-    def __init__(self, system: System, dynamics: Dynamics, work: int, seed: int = 0) -> None:
+    def __init__(self, system: System, dynamics: Dynamics, work: int, seed: int = 0, lean: bool = True) -> None:
         self._system, self._dynamics, self._seed, self._steps = system, dynamics, seed, work // system.processes
-        self._cycle = system.mean_busy + system.floor_wait
+        self._cycle, self._lean = system.mean_busy + system.floor_wait, lean
         self._floor = self._run(CYCLE_RULES["floor"](system, dynamics))
 
     def play(self, rule: Rule) -> Outcome:
@@ -35,13 +35,19 @@ class Trials:
         return mse + price * system.samples_per_cycle * (1 / (system.mean_busy + wait) - 1 / self._cycle)
 
     def _run(self, rule: Rule) -> Totals:
-        return run_rule(self._system, self._dynamics, rule, self._steps, self._seed)
+        return run_rule(self._system, self._dynamics, rule, self._steps, self._seed, lean=self._lean)
 
 
 def run_rule(
-    system: System, dynamics: Dynamics, rule: Rule, steps: int, seed: int = 0, gauge: Gauge | None = None
+    system: System,
+    dynamics: Dynamics,
+    rule: Rule,
+    steps: int,
+    seed: int = 0,
+    gauge: Gauge | None = None,
+    lean: bool = True,
 ) -> Totals:
     """Play a rule with no limit on its waits."""
-    size, no_limit = size_for(system, dynamics, steps), 2**20 * (system.mean_busy + system.floor_wait)
+    size, no_limit = size_for(system, dynamics, steps, lean=lean), 2**20 * (system.mean_busy + system.floor_wait)
     act = acting(rule, system, dynamics, no_limit)
     return roll_out(Simulator(system, dynamics, size.envs, no_limit, Reward()), act, size, FIRST_SEED + seed, gauge)

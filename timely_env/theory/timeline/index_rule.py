@@ -21,6 +21,8 @@ from timely_env.theory.simulated.trials import Trials
 
 #: The quadrature takes up to this many start-of-cycle states, and fewer for many processes.
 POINTS = 2**15
+#: Below this depth, a sum of freshnesses has no digits left to tell two waits apart.
+SHALLOW = 1e-12
 #: One for each dimension of the lattice. Further dimensions are a Latin hypercube.
 _PRIMES = (2, 3, 5, 7, 11, 13, 17)
 
@@ -39,6 +41,8 @@ class IndexRule(Rule):
     depth: float
 
     def decide(self, seen: Seen, memory: Any = None) -> Decision:
+        if self.depth < SHALLOW:
+            return Decision(self._by_staleness(seen.ages))
         logs = np.log(self.shares) - self.lead - self.rates * seen.ages + self.depth
         waits, todo = np.zeros(logs.shape[1]), np.arange(logs.shape[1])
         # The log of the sum is convex in the wait, so Newton's method climbs to the root from below.
@@ -54,21 +58,33 @@ class IndexRule(Rule):
             todo, logs = todo[moving], logs.take(moving, axis=1) - self.rates * step[moving]
         return Decision(waits)
 
+    def _by_staleness(self, ages: Array) -> Array:
+        """The same root, where the freshnesses are all 1 to rounding. The sum is concave, so Newton climbs here too."""
+        waits = np.zeros(ages.shape[1])
+        for _ in range(100):
+            stale = staleness(self.lead + self.rates * (ages + waits))
+            short = np.maximum(staleness(self.depth) - (self.shares * stale).sum(axis=0), 0.0)
+            step = short / np.maximum((self.shares * self.rates * (1 - stale)).sum(axis=0), 1e-300)
+            waits += step
+            if np.all(step <= 1e-6 * waits):
+                break
+        return waits
+
 
 def index_rule(system: System, depth: float) -> IndexRule:
     """The rule for one level. Without feedback, it takes the floor's wait for the cycles to come."""
-    rates, turn = system.decay_rates, turn_span(system)
+    rates, turn = system.stale_rates, turn_span(system)
     lead = np.arange(1, system.processes + 1) * turn.log_decay
     cycle = turn.repeated(system.processes).after(system.floor_wait, rates)
     lead += np.log1p(system.miss_chance / (1 - system.miss_chance) * cycle.stale)
-    return IndexRule(rates[:, None], (system.variances / system.variances.sum())[:, None], lead[:, None], depth)
+    return IndexRule(rates[:, None], (system.stale_mses / system.stale_mses.sum())[:, None], lead[:, None], depth)
 
 
 def exact_plan(system: System) -> Plan:
     """The optimum where every cycle refreshes every process, by quadrature over the ages at its start."""
     ages, floor_wait = _start_ages(system), system.floor_wait
     shape = index_rule(system, 0.0)
-    stale, variances = staleness(shape.lead + shape.rates * ages), system.variances[:, None]
+    stale, variances = staleness(shape.lead + shape.rates * ages), system.stale_mses[:, None]
     steady, growing = (variances * stale).sum(axis=0), variances * (1 - stale) / shape.rates
 
     def added_error(waits: Array | float) -> float:
