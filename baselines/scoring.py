@@ -136,9 +136,9 @@ def score(
 
 
 def score_unit(problem: Problem) -> float | None:
-    """The regret that costs one whole point of score, or None where the floor is itself optimal."""
+    """The regret that costs one whole point of score, or None where the solver cannot tell the floor from optimal."""
     gap = _floor_regret(problem)
-    return gap if gap > LEAST_GAP * problem.best.mse else None
+    return gap if gap > max(LEAST_GAP * problem.best.mse, problem.best.grid_error) else None
 
 
 def _floor_regret(problem: Problem) -> float:

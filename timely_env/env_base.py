@@ -2,7 +2,8 @@
 
 import dataclasses
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,17 @@ from timely_env.tasks import task_id
 
 RENDER_MODES = ["human", "rgb_array", "ansi"]
 RENDER_FPS = 4
+_counts: list[list[tuple[dict[str, Any], int]]] = []
+
+
+@contextmanager
+def counting_steps() -> Iterator[Callable[[], int]]:
+    """Gives the steps so far of all the environments that this process has made since, other than for scoring."""
+    _counts.append(made := [])
+    try:
+        yield lambda: sum(trace["steps"] * envs for trace, envs in made if "scoring" not in trace)
+    finally:
+        _counts.pop()
 
 
 class EnvBase:
@@ -43,14 +55,16 @@ class EnvBase:
             self.renderer = Renderer(self.render_mode, RENDER_FPS)
 
     def traced_space(self) -> Box:
-        """A new observation space that holds the trace."""
+        """A new observation space that holds the trace, which from now on is counted."""
+        for made in _counts:
+            made.append((self.trace, getattr(self, "num_envs", 1)))
         space = self.problem.observation_space()
         vars(space)["timely"] = self.trace
         return space
 
     def run_on(self, simulator: Any) -> None:
         """From the next reset on, step `simulator` in place of a new one."""
-        self.simulator = simulator
+        self.simulator, self.trace["scoring"] = simulator, True
 
     @property
     def dynamics(self) -> str:

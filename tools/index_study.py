@@ -50,7 +50,8 @@ def study(processes: int, count: int) -> None:
         scores += [] if found.score is None else [(found.score, whittle.score)]
         kept += found.within_budget
         print(
-            f"{seed:2} score {found.score} whittle {whittle.score} optimum {best.mse:.5f} +- {best.grid_error:.1g} bound {bound:.5f}",
+            f"{seed:2} score {found.score} whittle {whittle.score}",
+            f"optimum {best.mse:.5f} +- {best.grid_error:.1g} bound {bound:.5f}",
             flush=True,
         )
     for name, own in zip(("tuned-index", "whittle"), np.transpose(scores), strict=True):

@@ -1,47 +1,111 @@
 """Runs on a Dask cluster. Results come back over the connection, so no disk need be shared."""
 
+import contextlib
+import hashlib
+import importlib
+import logging
+import multiprocessing
 import sys
-from collections.abc import Callable
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from pathlib import Path
+from typing import Any
 
-from timely_env.experiments.benchmark.protocol import Run
+from timely_env.experiments.benchmark.protocol import Run, is_own
 from timely_env.experiments.benchmark.runs import Result, execute
 from timely_env.experiments.benchmark.workers import Results
-from timely_env.experiments.naming import import_object
+from timely_env.files import write_whole
 
-CONNECT_SECONDS = 10
+CONNECT_SECONDS, POLL_SECONDS = 10, 0.1
+#: A worker's threads share their imports and their count of steps.
+_ONE_AT_A_TIME = threading.Lock()
 
 
-def run_on_cluster(runs: list[Run], address: str, tell: Callable[[str], None]) -> Results:
-    """Each run's result as it finishes. Dask gives a lost worker's run to another."""
+def run_on_cluster(runs: list[Run], address: str, tell: Callable[[str], None], files: dict[str, bytes]) -> Results:
+    """Each run's result as it finishes. Dask gives a lost worker's run to another. `files` are the own agents'."""
     try:
-        from distributed import Client, as_completed
+        from distributed import Client
     except ImportError:
         raise ValueError('--scheduler needs Dask. In the checkout, run: pip install ".[cluster]"') from None
+    with _quiet_logs():
+        try:
+            client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise ValueError(
+                f"cannot reach a scheduler at {address} ({error}). Start `dask scheduler` first."
+            ) from None
+        try:
+            if not client.nthreads():
+                tell(f"The scheduler has no workers yet. The runs wait for: dask worker {address} --nthreads 1")
+            yield from _results(client, runs, list(files.items()))
+        except (OSError, CancelledError):
+            raise ValueError(
+                f"lost the scheduler at {address}. The finished runs are kept. Start it again and repeat the command, "
+                "which resumes."
+            ) from None
+        finally:
+            with contextlib.suppress(Exception):
+                client.close(timeout=2)
+
+
+def _results(client: Any, runs: list[Run], files: list[tuple[str, bytes]]) -> Results:
+    waiting = {
+        client.submit(
+            *(_execute_own, run, files) if is_own(run.policy) else (execute, run), pure=False, priority=-place
+        ): run
+        for place, run in enumerate(runs)
+    }
+    while waiting:
+        if client.status != "running":
+            raise ConnectionError
+        for future in [future for future in waiting if future.done()]:
+            if future.status == "error":  # the run killed its workers, or they lack Timely
+                error = future.exception()
+                yield waiting.pop(future), Result(failure=f"{type(error).__name__}: {error}")
+                continue
+            with contextlib.suppress(TimeoutError):  # its worker has just died, and another will do it again
+                result = future.result(timeout=CONNECT_SECONDS)
+                yield waiting.pop(future), result
+        time.sleep(POLL_SECONDS)
+
+
+@contextlib.contextmanager
+def _quiet_logs() -> Iterator[None]:
+    """Dask logs a traceback for each connection that breaks."""
+    levels = {
+        logger: logger.level
+        for logger in map(logging.getLogger, ("distributed", "distributed.client", "tornado", "asyncio"))
+    }
+    for logger in levels:
+        logger.setLevel(logging.CRITICAL + 1)
     try:
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise ValueError(f"cannot reach a scheduler at {address} ({error}). Start `dask scheduler` first.") from None
-    with client:
-        if not client.nthreads():
-            tell(f"The scheduler has no workers yet. The runs wait for: dask worker {address} --nthreads 1")
-        for script in _own_scripts(runs):
-            client.upload_file(str(script))
-        futures = {client.submit(execute, run, pure=False, priority=-place): run for place, run in enumerate(runs)}
-        for future in as_completed(futures, loop=client.loop):
-            try:
-                result = future.result()
-            except Exception as error:  # the run killed its workers, or they lack Timely, or the scheduler is gone
-                result = Result(failure=f"{type(error).__name__}: {error}")
-            yield futures[future], result
+        yield
+    finally:
+        for logger, level in levels.items():
+            logger.setLevel(level)
 
 
-def _own_scripts(runs: list[Run]) -> set[Path]:
-    """The files of agents that are scripts in the working folder. Packages must be installed on the workers."""
-    scripts = set()
-    for agent in {run.policy for run in runs if ":" in run.policy}:
-        import_object(agent)
-        file = getattr(sys.modules.get(agent.partition(":")[0].removesuffix(".py")), "__file__", None)
-        if file and Path(file).parent == Path.cwd():
-            scripts.add(Path(file))
-    return scripts
+def _execute_own(run: Run, files: list[tuple[str, bytes]]) -> Result:
+    """On a worker: a user's agent, from these very files and never from an earlier benchmark's."""
+    from distributed import get_worker
+
+    home = Path(get_worker().local_directory) / "timely-agents"
+    folder, process = home / hashlib.sha256(repr(files).encode()).hexdigest()[:16], multiprocessing.current_process()
+    with _ONE_AT_A_TIME:
+        if sys.path[0] != str(folder):
+            for name, content in files:
+                write_whole(folder / name, content)
+            packages = {Path(name).parts[0].removesuffix(".py") for name, _ in files if name.endswith(".py")}
+            for name, module in list(sys.modules.items()):
+                was_sent = str(getattr(module, "__dict__", {}).get("__file__")).startswith(str(home))
+                if was_sent or name.partition(".")[0] in packages:
+                    del sys.modules[name]
+            sys.path[:] = [str(folder), *(path for path in sys.path if not path.startswith(str(home)))]
+            importlib.invalidate_caches()
+        daemon, process.daemon = process.daemon, False  # a daemon may not start processes, as SubprocVecEnv does
+        try:
+            return execute(run)
+        finally:
+            process.daemon = daemon

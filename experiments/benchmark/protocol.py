@@ -15,7 +15,6 @@ from timely_env.agents.settings import AGENTS, can_play, misfit, settings_for
 from timely_env.agents.training import MAX_STEPS, MIN_STEPS
 from timely_env.baselines.reference import baseline_names
 from timely_env.dynamics import BURSTY, RENEWAL, TIMELINE
-from timely_env.experiments.naming import import_object
 from timely_env.model.system import System
 from timely_env.problem import pose
 from timely_env.tasks import TASKS, short_name, task_id, task_like
@@ -50,7 +49,8 @@ class Run:
 class Protocol:
     """What to train and score. `steps` has each agent's budget, and `keywords` go to every task.
 
-    `beside` names the protocol whose reference runs these runs can be ranked with.
+    `beside` names the protocol whose reference runs these runs can be ranked with. `without` has the baselines
+    that it leaves out.
     """
 
     name: str
@@ -86,7 +86,7 @@ class Protocol:
 
 
 def make_protocol(
-    name: str = "demo",
+    name: str = "tour",
     tasks: Sequence[str] | None = None,
     agents: Sequence[str] | None = None,
     steps: int | None = None,
@@ -125,14 +125,17 @@ def make_protocol(
 def protocol_table(name: str) -> dict[str, Any]:
     """A protocol's data, on top of that of the one that it is `like`."""
     table = PROTOCOLS[checks.one_of("protocol", name, PROTOCOLS)]
-    return (protocol_table(table["like"]) if "like" in table else {}) | table
+    found = (protocol_table(table["like"]) if "like" in table else {}) | table
+    return found | {"tasks": found["tasks"] + table.get("more_tasks", [])}
+
+
+def is_own(agent: str) -> bool:
+    """Whether the agent is a user's `module:callable`."""
+    return ":" in agent
 
 
 def _budget(agent: str, most: int, asked: int | None) -> int:
-    if ":" in agent:
-        if not callable(import_object(agent)):
-            raise ValueError(f"agent {agent} is not a function. Name one that takes (task, steps, seed).")
-    else:
+    if not is_own(agent):
         task = next(iter(TASKS))
         most = min(most, settings_for(agent, task, pose(task, {}))["steps"])
     return most if asked is None else checks.whole("steps", asked, MIN_STEPS, MAX_STEPS)

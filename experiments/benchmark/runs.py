@@ -5,7 +5,7 @@ import dataclasses
 import platform
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any, NamedTuple
 
@@ -16,9 +16,9 @@ from timely_env.agents.settings import settings_for
 from timely_env.baselines import baseline, score
 from timely_env.baselines.casting import cast
 from timely_env.baselines.scoring import score_unit
+from timely_env.experiments.benchmark.own_agents import train_own
 from timely_env.experiments.benchmark.probes import probe
-from timely_env.experiments.benchmark.protocol import Run
-from timely_env.experiments.naming import import_object
+from timely_env.experiments.benchmark.protocol import Run, is_own
 from timely_env.numerics.decay import Array
 from timely_env.problem import Problem, pose
 
@@ -57,6 +57,10 @@ def _execute(run: Run, progress: Callable[[float], None] | None) -> Result:
 
     policy, steps = _policy(run, problem, watch)
     spent += _clocks()
+    counted = {}
+    if is_own(run.policy):
+        counted = {"steps_seen": steps is not None, "over_steps": (steps or 0) > (run.steps or 0)}
+        steps = run.steps if steps is None else steps
     result = score(policy, run.task, scoring["scoring_seed"], steps=scoring["scoring_steps"], **run.keywords)
     if steps is not None:
         curve = [point for point in curve if point["steps"] < steps]
@@ -65,6 +69,7 @@ def _execute(run: Run, progress: Callable[[float], None] | None) -> Result:
     record = {
         "run": dataclasses.asdict(run),
         "steps": steps,
+        **counted,
         "result": dataclasses.asdict(result),
         "task": best
         | {"dynamics": problem.dynamics.name, "max_rate": problem.system.max_rate, "gap": score_unit(problem)},
@@ -99,10 +104,4 @@ def _policy(run: Run, problem: Problem, watch: Callable[[int, Any], None]) -> tu
             raise RuntimeError("this worker's Timely has other settings. Install one version everywhere.")
         policy = train(run.task, run.policy, steps=run.steps, seed=run.seed, watch=watch, **run.keywords)
         return policy, policy.about["steps"]
-    made = import_object(run.policy)(run.task, steps=run.steps, seed=run.seed, **run.keywords)
-    if not isinstance(made, Iterator):
-        return made, getattr(made, "num_timesteps", run.steps)
-    latest, steps = None, 0
-    for steps, latest in made:
-        watch(steps, latest)
-    return latest, int(steps)
+    return train_own(run, watch)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import reprlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,11 +10,13 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from timely_env.baselines import Score
+from timely_env.experiments.benchmark import manifests
 from timely_env.experiments.benchmark.protocol import Protocol, Run
 from timely_env.experiments.benchmark.runs import Result
+from timely_env.experiments.benchmark.sources import Source
 from timely_env.files import check_version, read_small, refuse_existing, write_whole
 
-FORMAT = 1
+RECORD_FORMAT, MANIFEST_FORMAT = 1, 2
 MAX_BYTES = 64 * 2**20
 MANIFEST = "benchmark.json"
 #: All that a benchmark writes beside its manifest.
@@ -48,32 +49,41 @@ class Store:
         with lock:
             yield
 
-    def claim(self, protocol: Protocol) -> None:
-        """Start a folder for `protocol`, or check that this one was started for it."""
-        runs = protocol.runs()
-        settings = {f"{run.policy} on {run.task}": run.settings for run in runs if run.settings}
-        wanted = dataclasses.asdict(protocol) | {"settings": settings, "runs": [run.name for run in runs]}
-        if not (self.folder / MANIFEST).exists():
+    def claim(self, protocol: Protocol, agents: dict[str, list[Source]]) -> list[str]:
+        """Start a folder for `protocol`, or add its runs to this one's. `agents` are the user's own. Returns notes."""
+        wanted, notes = manifests.of(protocol, agents, self.folder), []
+        if (self.folder / MANIFEST).exists():
+            found = self.manifest()
+            wanted, notes = manifests.extended(found, wanted, self._agents_with_runs(), self.folder)
+            if wanted == found:
+                return notes
+        else:
             for name in CONTENTS:
                 refuse_existing(self.folder / name, "It is not from a benchmark here, so choose another --out.")
-            write_whole(self.folder / MANIFEST, json.dumps({"format": FORMAT, **wanted}, indent=1))
-        found = self.manifest()
-        for key in ("tasks", "steps", "seeds", "scoring", "keywords", "settings"):
-            if found.get(key) != wanted[key]:
-                raise ValueError(
-                    f"{self.folder} was made with other settings: {_difference(key, found.get(key), wanted[key])}. "
-                    "Repeat its command to resume it, or choose another --out."
-                )
+        write_whole(self.folder / MANIFEST, json.dumps(wanted | {"format": MANIFEST_FORMAT}, indent=1))
+        return notes
+
+    def holds_other_code(self, protocol: Protocol, agents: dict[str, list[Source]]) -> bool:
+        """Whether it has runs of an earlier version of one of these agents."""
+        if not (self.folder / MANIFEST).exists():
+            return False
+        found, wanted = self.manifest(), manifests.of(protocol, agents, self.folder)
+        return any(manifests.edits(found, wanted, agent) for agent in self._agents_with_runs())
+
+    def _agents_with_runs(self) -> set[str]:
+        return {record["run"]["policy"] for record in self.records()}
 
     def manifest(self) -> dict[str, Any]:
         """The protocol that the folder was made for, with the names of its `runs`."""
         path = self.folder / MANIFEST
         if not path.exists():
             raise ValueError(f"{self.folder} has no {MANIFEST}. Give a folder that `timely benchmark` made.")
-        manifest = _read(path, dict.fromkeys(("name", "tasks", "steps", "seeds", "scoring", "keywords", "runs"), ()))
+        manifest = _read(
+            path, dict.fromkeys(("name", "tasks", "steps", "seeds", "scoring", "keywords", "runs"), ()), MANIFEST_FORMAT
+        )
         if any(Path(name).name != name for name in manifest["runs"]):
             raise ValueError(f"{path} names a run outside its folder. Restore the file.")
-        return manifest
+        return {"settings": {}, "code": {}, "beside": None} | manifest  # format 1 knew no code and no references
 
     def has(self, run: Run) -> bool:
         """Whether the run has finished."""
@@ -87,13 +97,13 @@ class Store:
             return
         if result.policy is not None:
             write_whole(self.folder / "policies" / f"{run.name}.npz", result.policy)
-        write_whole(self._record_path(run.name), json.dumps({"format": FORMAT, **result.record}))
+        write_whole(self._record_path(run.name), json.dumps({"format": RECORD_FORMAT, **result.record}))
         failure.unlink(missing_ok=True)
 
     def records(self) -> list[dict[str, Any]]:
         """The finished runs, in the protocol's order."""
         paths = map(self._record_path, self.manifest()["runs"])
-        return [_read(path, _RECORD_KEYS) for path in paths if path.exists()]
+        return [_read(path, _RECORD_KEYS, RECORD_FORMAT) for path in paths if path.exists()]
 
     def unfinished(self) -> dict[str, str]:
         """For each run that has no record, the last line of its failure, or that it has not run."""
@@ -109,22 +119,14 @@ class Store:
         return self.folder / "runs" / f"{name}.json"
 
 
-def _read(path: Path, keys: dict[str, tuple[str, ...]]) -> dict[str, Any]:
+def _read(path: Path, keys: dict[str, tuple[str, ...]], newest: int) -> dict[str, Any]:
     content, mend = (read_small(path, MAX_BYTES), "Restore it, or delete it and repeat the benchmark's command.")
     try:
         data = dict(json.loads(content))
     except (ValueError, TypeError, RecursionError) as error:
         raise ValueError(f"{path} is damaged ({error}). {mend}") from None
-    check_version(path, data.get("format"), FORMAT)
+    check_version(path, data.get("format"), newest)
     for key, inner in keys.items():
         if key not in data or (inner and not (isinstance(data[key], dict) and set(inner) <= set(data[key]))):
             raise ValueError(f"{path} is damaged (its {key} is missing or cut short). {mend}")
     return data
-
-
-def _difference(name: str, found: Any, wanted: Any) -> str:
-    """The innermost setting that differs."""
-    if isinstance(found, dict) and isinstance(wanted, dict):
-        key = next(key for key in found | wanted if found.get(key) != wanted.get(key))
-        return _difference(f"{name} > {key}", found.get(key), wanted.get(key))
-    return f"{name} was {reprlib.repr(found)} and is now {reprlib.repr(wanted)}"

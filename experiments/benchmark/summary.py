@@ -37,12 +37,32 @@ class Entry(NamedTuple):
         """Whether the policy was learned."""
         return self.records[0]["run"]["seed"] is not None
 
+    @property
+    def is_reference(self) -> bool:
+        """Whether its runs came with the package."""
+        return self.records[0].get("reference", False)
+
+    @property
+    def scores(self) -> Array:
+        """One for each run."""
+        return np.array([record["result"]["score"] for record in self.records])
+
 
 def row(record: Record) -> dict[str, Any]:
     """A run's outcome, without what differs from one machine or moment to the next."""
-    return (
-        {key: record["run"][key] for key in ("task", "policy", "seed")} | {"steps": record["steps"]} | record["result"]
-    )
+    steps = {key: record[key] for key in ("steps", "steps_seen", "over_steps") if key in record}
+    return {key: record["run"][key] for key in ("task", "policy", "seed")} | steps | record["result"]
+
+
+def seconds(record: Record) -> float | None:
+    """How long a run trained, without its scoring."""
+    training = record.get("training", {})
+    return training.get("wall_seconds", training.get("cpu_seconds"))
+
+
+def score_by(record: Record, steps: int) -> float | None:
+    """The score of the last policy on a run's curve that had taken at most `steps`."""
+    return next((point["score"] for point in reversed(record["curve"]) if point["steps"] <= steps), None)
 
 
 def entries(records: Sequence[Record]) -> dict[str, list[Entry]]:
@@ -80,6 +100,20 @@ def standings(by_task: dict[str, list[Entry]], tasks: list[str]) -> list[tuple[s
         if overall and len(own) == len(scored):
             table.append((name, own, overall))
     return sorted(table, key=lambda line: -line[2].value)
+
+
+def chance_to_beat(pairs: Sequence[tuple[Entry, Entry]]) -> Estimate:
+    """That a run of one agent outscores a run of another, on a task drawn at random. A tie counts for half.
+
+    Its interval resamples each agent's seeds within each task.
+    """
+    rng, means, resampled = np.random.default_rng(0), [], []
+    for first, second in pairs:
+        wins = (1 + np.sign(first.scores[:, None] - second.scores)) / 2
+        rows, columns = (rng.multinomial(count, np.full(count, 1 / count), RESAMPLES) for count in wins.shape)
+        means.append(wins.mean())
+        resampled.append((rows @ wins * columns).sum(axis=1) / wins.size)
+    return Estimate(float(np.mean(means)), *np.quantile(np.mean(resampled, axis=0), [0.025, 0.975]).tolist())
 
 
 def interquartile_mean(scores: Array) -> Array:

@@ -16,20 +16,21 @@ if TYPE_CHECKING:
 def add_commands(commands: Any) -> None:
     """Add this module's commands."""
     add = add_command(commands, "benchmark", benchmark).add_argument
-    add("--task", action="append", metavar="ID", help=f"{TASK_HELP} (repeatable; default: all)")
+    add("--task", action="append", metavar="ID", help=f"{TASK_HELP} (repeatable; default: the protocol's)")
     add(
         "--agent",
         action="append",
         metavar="NAME",
-        help=f"{', '.join(AGENTS)} or module:callable (repeatable; default: ppo)",
+        help=f"{', '.join(AGENTS)} or module:callable (repeatable; default: the protocol's)",
     )
-    add("--steps", type=count, metavar="N", help="steps for each run (default: each agent's own, at most 3e6)")
-    add("--seeds", type=count, metavar="N", help="train on seeds 0 to N - 1 (default: 1)")
+    add("--steps", type=count, metavar="N", help="steps for each run (default: the protocol's)")
+    add("--seeds", type=count, metavar="N", help="train on seeds 0 to N - 1 (default: the protocol's)")
     add(
         "--protocol",
-        default="demo",
+        default="tour",
         metavar="NAME",
-        help="demo (the default); or, on five seeds and to cite, standard or memory-v1",
+        help="to cite, on five seeds: 100k-v1 or 3m-v1, which rank your agent among shipped runs, or "
+        "standard-v1 (also standard); to look, on one: tour (the default) or demo",
     )
     add(
         "--system",
@@ -41,7 +42,7 @@ def add_commands(commands: Any) -> None:
         "--out",
         type=Path,
         metavar="DIR",
-        help="the folder to fill or resume (default: one in results/, named for the settings)",
+        help="the folder to fill, resume or extend (default: one in results/, named for the settings)",
     )
     add("--jobs", type=count, metavar="N", help="local processes (default: one a core)")
     add("--scheduler", metavar="ADDRESS", help="send the runs to this Dask scheduler")
@@ -65,13 +66,15 @@ def benchmark(options: Options) -> int:
 
     system = load_system(options.system) if options.system else None
     protocol = make_protocol(options.protocol, options.task, options.agent, options.steps, options.seeds, system)
+    if options.steps is not None and not protocol.beside:
+        tell(f"Note: each run trains for {options.steps:,} steps, so its score cannot be set beside a protocol's.")
     from timely_env.experiments.benchmark.job import run_benchmark
     from timely_env.experiments.benchmark.workers import usable_cores
 
     jobs = usable_cores() if options.jobs is None else checks.whole("jobs", options.jobs, 1, 1024)
-    store = run_benchmark(protocol, options.out or protocol.default_folder(), jobs, options.scheduler)
+    store = run_benchmark(protocol, options.out, jobs, options.scheduler)
     _show(store, options.json)
-    if failed := store.unfinished():
+    if failed := [run for run in protocol.runs() if not store.has(run)]:
         raise ValueError(
             f"{len(failed)} runs failed. See {store.folder / 'failures'}, and repeat the command to retry."
         )
@@ -92,19 +95,18 @@ def report(options: Options) -> None:
 
 def _show(store: "Store", as_json: bool) -> None:
     from timely_env.experiments.benchmark import summary
-    from timely_env.experiments.benchmark.report.tables import memory_tables, task_table, tier_table
+    from timely_env.experiments.benchmark.report.tables import task_table
+    from timely_env.experiments.benchmark.report.view import view_of
 
-    records = store.records()
+    view = view_of(store)
     if as_json:
-        print_json([summary.row(record) for record in records])
+        print_json([summary.row(record) for record in view.records])
     else:
-        by_task = summary.entries(records)
-        tables = [task_table(entries) for entries in by_task.values()]
-        tables += [tier_table(tier, by_task, tasks) for tier, tasks in summary.tiers(by_task).items() if len(tasks) > 1]
-        tables += memory_tables(by_task)
-        for title, headers, rows in tables:
+        for title, headers, rows in (*map(task_table, view.by_task.values()), *view.boards(1 if view.budget else 2)):
             print_table(headers, rows, title)
             print(flush=True)
+    for note in view.notes:
+        tell(f"Note: {note}")
     tell(f"The report is {store.folder / 'report.html'}")
 
 

@@ -123,3 +123,10 @@ def test_stored_format_2_keeps_its_memory(tmp_path):
     state = policy.predict([last, last], policy.predict([last, last])[1])[1]
     fresh, carried = policy.predict([last, last], state, np.array([True, False]))[0]
     assert fresh == pytest.approx(policy.predict(last)[0], abs=1e-5) != carried
+
+
+def test_stored_format_2_keeps_discrete_actions_and_ticks():
+    expected = json.loads((DATA / "format2" / "actions.json").read_text())["discrete"]
+    policy = load_policy(DATA / "format2" / "discrete.npz")
+    assert policy(expected["observations"]).tolist() == expected["actions"] == [0, 1, 2]
+    assert load_system(DATA / "format2" / "ticks.toml") == System(0.5, 1, tick=0.1)

@@ -10,7 +10,8 @@ from timely_env import System, constant_wait_performance, optimum, solve, thresh
 from timely_env.baselines import baseline, score
 from timely_env.dynamics import TIMELINE
 from timely_env.dynamics.base import Seen
-from timely_env.tasks import TASKS
+from timely_env.problem import pose
+from timely_env.tasks import TASKS, task_id
 from timely_env.theory.iteration import ages as value_iteration
 from timely_env.theory.scheduling.relaxation import Relaxation
 from timely_env.theory.timeline import index_rule
@@ -20,7 +21,7 @@ REGIMES = ["MAF", "MAFBudget", "RR", "RRBudget"]
 
 def play(task, choose, envs=2048, steps=400, **fields):
     """95% intervals of the MSE, the rate and the mean reward. `choose` sees the env, observations and infos."""
-    env = gym.make_vec(f"Timely/{task}-v0", envs, max_episode_steps=-1, **fields)
+    env = gym.make_vec(task_id(task), envs, max_episode_steps=-1, **fields)
     (observations, infos), sums = env.reset(seed=1), 0
     for step in range(-30, steps):
         observations, rewards, _, _, infos = env.step(choose(env.unwrapped, observations, infos))
@@ -58,12 +59,12 @@ def test_thresholds_under_renewal(regime, rate, share):
     assert_covers(samples, threshold_performance(system, value).rate)
 
 
-@pytest.mark.parametrize("task", [task[7:-3] for task in TASKS if TASKS[task].tier not in ("memory", "sensing")])
+@pytest.mark.parametrize("task", [task for task in TASKS if TASKS[task].tier not in ("memory", "sensing")])
 def test_the_optimum_earns_nothing_and_others_less(task):
-    dynamics, system = (entry := TASKS[f"Timely/{task}-v0"]).dynamics.name, entry.system
+    best, system = pose(task, {}).optimum, TASKS[task].system
     mse, rate, reward = play(task, named("optimal", task), steps=1000)
-    errors = 4 if optimum(system, dynamics).exact else 8  # the best known MSE has an error of its own
-    assert_covers(mse, optimum(system, dynamics).mse, errors)
+    errors = 4 if best.exact else 8  # the best known MSE has an error of its own
+    assert_covers(mse, best.mse, errors)
     assert_covers(reward, 0, errors)
     if system.max_rate < 1:
         assert_covers(rate, system.max_rate)

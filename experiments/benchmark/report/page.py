@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+from matplotlib.figure import Figure
 
-from timely_env.experiments.benchmark import summary
+from timely_env.experiments.benchmark import manifests, summary
 from timely_env.experiments.benchmark.protocol import left_out
-from timely_env.experiments.benchmark.report.plots import task_plots
-from timely_env.experiments.benchmark.report.tables import memory_tables, task_table, tier_table
+from timely_env.experiments.benchmark.report.plots import profile_plots, task_plots
+from timely_env.experiments.benchmark.report.tables import Budget, task_table
+from timely_env.experiments.benchmark.report.view import view_of
 from timely_env.experiments.benchmark.store import Store
 from timely_env.experiments.output.formats import to_csv, to_latex
 from timely_env.experiments.output.plotting import to_png
@@ -23,20 +25,26 @@ _FIELDS = ("task", "policy", "seed", "steps", "mse", "rate", "within_budget", "r
 
 def write_report(store: Store) -> None:
     """Rebuild `report.html`, `plots/`, and the CSV and LaTeX tables from the records."""
-    folder, manifest, records = store.folder, store.manifest(), store.records()
-    by_task = summary.entries(records)
-    tiers = summary.tiers(by_task)
-    boards = [tier_table(tier, by_task, tasks) for tier, tasks in tiers.items()] + memory_tables(by_task)
+    folder, view = store.folder, view_of(store)
+    manifest, records, by_task = view.manifest, view.records, view.by_task
+    tiers, boards = summary.tiers(by_task), view.boards()
+
+    def picture(file: str, figure: Figure, alt: str) -> tuple[str, str]:
+        write_whole(folder / "plots" / f"{file}.png", png := to_png(figure))
+        return alt, base64.b64encode(png).decode()
+
     sections = []
     for task, entries in by_task.items():
-        name, pictures = short_name(task_id(task)), []
-        for kind, figure in task_plots(entries).items():
-            png = to_png(figure)
-            write_whole(folder / "plots" / f"{name}-{kind}.png", png)
-            pictures.append((f"Plot of {kind} on {name}", base64.b64encode(png).decode()))
+        name = short_name(task_id(task))
+        plots = task_plots(entries).items()
+        pictures = [picture(f"{name}-{kind}", figure, f"Plot of {kind} on {name}") for kind, figure in plots]
         sections.append({"name": name, "table": task_table(entries), "pictures": pictures})
+    profiles = [
+        picture(f"{tier.replace(' ', '-')}-profiles", figure, f"Performance profiles of the {tier} tier")
+        for tier, figure in profile_plots(by_task).items()
+    ]
 
-    write_whole(folder / "results.csv", _runs_csv(records))
+    write_whole(folder / "results.csv", _runs_csv(records, view.budget))
     write_whole(folder / "leaderboard.csv", _leaderboard_csv(by_task, tiers))
     tables = [*boards, *(task_table(entries) for entries in by_task.values())]
     write_whole(folder / "leaderboard.tex", "\n".join(["% Needs booktabs.", *(to_latex(*table) for table in tables)]))
@@ -44,7 +52,10 @@ def write_report(store: Store) -> None:
     page = pages.get_template("report.html.jinja").render(
         protocol=manifest,
         system=System(**manifest["keywords"]["system"]) if manifest["keywords"] else None,
-        boards=[board for board in boards if board.rows],
+        boards=boards,
+        profiles=profiles,
+        warnings=view.notes,
+        fingerprints=manifests.fingerprints(manifest),
         sections=sections,
         notes=left_out(manifest["tasks"], manifest["steps"]),
         unfinished=store.unfinished(),
@@ -53,12 +64,14 @@ def write_report(store: Store) -> None:
     write_whole(folder / "report.html", page)
 
 
-def _runs_csv(records: Sequence[summary.Record]) -> str:
-    rows = [
-        [*(row[key] for key in _FIELDS), *(row["interval"] or (None, None)), row["exact"]]
-        for row in map(summary.row, records)
-    ]
-    return to_csv([*_FIELDS, "score_low", "score_high", "exact"], rows)
+def _runs_csv(records: Sequence[summary.Record], budget: Budget | None) -> str:
+    headers, rows = [*_FIELDS, "score_low", "score_high", "exact"], []
+    for record, row in zip(records, map(summary.row, records), strict=True):
+        rows.append([*(row[key] for key in _FIELDS), *(row["interval"] or (None, None)), row["exact"]])
+        if budget:
+            early = summary.score_by(record, budget.early) if budget.early else None
+            rows[-1] += [summary.seconds(record), early, row.get("over_steps", False)]
+    return to_csv(headers + ["training_seconds", "early_score", "over_steps"] * bool(budget), rows)
 
 
 def _leaderboard_csv(by_task: dict[str, list[summary.Entry]], tiers: dict[str, list[str]]) -> str:

@@ -1,5 +1,6 @@
 """A task's plots, drawn from its records alone."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,27 +11,54 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from timely_env.experiments.benchmark.report.tables import label
-from timely_env.experiments.benchmark.summary import Entry, interquartile_mean
+from timely_env.experiments.benchmark.summary import Entry, interquartile_mean, standings, tiers
 from timely_env.experiments.output.plotting import add_legend, new_figure
+from timely_env.numerics.decay import Array
 from timely_env.rendering.panels import COLOURS
 
+LEAST_RUNS = 5
 _REGIONS = ("#a6cee3", "#fdc086")
+_AGENTS = (*COLOURS, "#882255", "#999933")
 
 
 def task_plots(entries: list[Entry]) -> dict[str, Figure]:
     """The plots of one task, by the end of their file names."""
     jobs: dict[str, tuple[Callable[[Axes, Any], None], Any]] = {"curves": (draw_curves, entries)}
-    if entries[0].records[0]["probe"]["kind"] in ("map", "errors"):
-        for name, shown in (("decisions-learned", _agents(entries)), ("decisions-optimal", _best(entries))):
+    own = [entry for entry in entries if not entry.is_reference]  # a reference holds no decisions
+    if own[0].records[0]["probe"]["kind"] in ("map", "errors"):
+        for name, shown in (("decisions-learned", _agents(own)), ("decisions-optimal", _best(entries))):
             if shown:
                 jobs[name] = (draw_regions, shown[0])
     else:
-        jobs["waits"] = (draw_waits, entries)
+        jobs["waits"] = (draw_waits, own)
     plots = {}
     for name, (draw, subject) in (jobs | {"budget": (draw_budget, entries)}).items():
         plots[name], (panel,) = new_figure()
         draw(panel, subject)
     return plots
+
+
+def profile_plots(by_task: dict[str, list[Entry]]) -> dict[str, Figure]:
+    """The performance profiles of each tier that has enough runs for them. An agent has one colour throughout."""
+    names = list(dict.fromkeys(entry.names[0] for entries in by_task.values() for entry in _agents(entries)))
+    plots = {}
+    for tier, tasks in tiers(by_task).items():
+        ranked = {name: own for name, own, _ in standings(by_task, tasks) if own[0].is_agent}
+        scores = {name: np.concatenate([entry.scores for entry in own]) for name, own in ranked.items()}
+        if max(map(len, scores.values()), default=0) >= LEAST_RUNS:
+            plots[tier], (panel,) = new_figure(size=(4.6, 3.8))
+            _draw_profiles(panel, scores, dict(zip(names, itertools.cycle(_AGENTS))))
+            panel.set_title(f"{tier.capitalize()} tier")
+    return plots
+
+
+def _draw_profiles(panel: Axes, scores: dict[str, Array], colours: dict[str, str]) -> None:
+    """For each agent, the share of its runs that score above each level."""
+    levels = np.linspace(-0.5, 1.05, 621)
+    for name, own in scores.items():
+        panel.plot(levels, (own > levels[:, None]).mean(axis=1), color=colours[name], gid=name, drawstyle="steps-post")
+    panel.set(xlabel="score", ylabel="share of runs above it", xlim=levels[[0, -1]], ylim=(-0.02, 1.02))
+    add_legend(panel, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=3, frameon=False)
 
 
 def draw_curves(panel: Axes, entries: list[Entry]) -> None:
@@ -41,7 +69,14 @@ def draw_curves(panel: Axes, entries: list[Entry]) -> None:
         steps = [point["steps"] for point in curves[0]]
         values = np.array([np.interp(steps, [p["steps"] for p in c], [p[field] for p in c]) for c in curves]).T
         panel.plot(steps, interquartile_mean(values), ".-", color=colour, markersize=4, gid=entry.names[0])
-        panel.fill_between(steps, values.min(axis=1), values.max(axis=1), color=colour, alpha=0.15, linewidth=0)
+        panel.fill_between(
+            steps,
+            values.min(axis=1),
+            values.max(axis=1),
+            color=colour,
+            alpha=0.05 if entry.is_reference else 0.15,
+            linewidth=0,
+        )
     if field == "score":
         for height in (0, 1):
             panel.axhline(height, color="black", linewidth=0.8, linestyle="--")
@@ -132,4 +167,4 @@ def _best(entries: list[Entry]) -> list[Entry]:
 
 
 def _coloured(entries: list[Entry]) -> list[tuple[Entry, str]]:
-    return [(entry, COLOURS[place % len(COLOURS)]) for place, entry in enumerate(_agents(entries))]
+    return [(entry, _AGENTS[place % len(_AGENTS)]) for place, entry in enumerate(_agents(entries))]

@@ -5,7 +5,18 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from timely_env.experiments.benchmark.summary import Entry, Estimate, standings
+import numpy as np
+
+from timely_env.experiments.benchmark.summary import (
+    Entry,
+    Estimate,
+    Record,
+    chance_to_beat,
+    interquartile_mean,
+    score_by,
+    seconds,
+    standings,
+)
 from timely_env.tasks import TASKS, short_name
 
 #: The score comes first, so that a narrow screen shows it.
@@ -18,6 +29,12 @@ class Table(NamedTuple):
     title: str
     headers: list[str]
     rows: list[list[str]]
+
+
+class Budget(NamedTuple):
+    """Marks a ranking at equal steps, which shows what they cost. It may show an `early` score too."""
+
+    early: int | None
 
 
 def with_interval(estimate: Sequence[float] | None) -> str:
@@ -47,7 +64,7 @@ def task_table(entries: list[Entry]) -> Table:
     for entry in entries:
         kept = [record["result"]["within_budget"] for record in entry.records]
         cells = score_cells(entry.mean("mse"), entry.mean("rate"), kept, entry.mean("regret"), entry.score)
-        rows.append([label(entry.names, best["exact"]), *cells])
+        rows.append([label(entry.names, best["exact"]) + _marks([entry]), *cells])
     title = f"{entries[0].task}: {'optimal' if best['exact'] else 'best known'} MSE {best['mse']:#.5g}"
     if not best["exact"]:
         title += f", lower bound {best['lower_bound']:#.5g}"
@@ -59,7 +76,7 @@ def task_table(entries: list[Entry]) -> Table:
     return Table(title, SCORE_HEADERS, rows)
 
 
-def tier_table(tier: str, by_task: dict[str, list[Entry]], tasks: list[str]) -> Table:
+def tier_table(tier: str, by_task: dict[str, list[Entry]], tasks: list[str], budget: Budget | None = None) -> Table:
     """The leaderboard of one tier: each policy's interquartile mean over its tasks and seeds."""
     rows = []
     for name, own, overall in standings(by_task, tasks):
@@ -68,18 +85,44 @@ def tier_table(tier: str, by_task: dict[str, list[Entry]], tasks: list[str]) -> 
         kept = sum(record["result"]["within_budget"] for record in records)
         steps = f"{max(record['steps'] for record in records):,}" if own[0].is_agent else ""
         shown = "optimal or best known" if name == "optimal" and not all(r["task"]["exact"] for r in records) else name
-        rows.append(
-            [
-                shown,
-                with_interval(overall),
-                f"{round(lowest, 3) + 0.0:.3f}",
-                steps,
-                f"{len(records)}",
-                f"{kept} of {len(records)}",
-            ]
-        )
-    headers = ["policy", "IQM score [95%]", "lowest run", "steps", "runs", "budget kept"]
+        costs = _costs(records, budget) if budget else []
+        cells = [f"{round(lowest, 3) + 0.0:.3f}", steps, f"{len(records)}", f"{kept} of {len(records)}"]
+        rows.append([shown + _marks(own), with_interval(overall), *(cost * own[0].is_agent for cost in costs), *cells])
+    more = ["training time", *([f"IQM at {budget.early:,} steps"] if budget.early else [])] if budget else []
+    headers = ["policy", "IQM score [95%]", *more, "lowest run", "steps", "runs", "budget kept"]
     return Table(f"{tier.capitalize()} tier ({len(tasks)} task{'s' * (len(tasks) > 1)})", headers, rows)
+
+
+def _costs(records: list[Record], budget: Budget) -> list[str]:
+    """The median time of a run, and the early score where every run has one."""
+    cells = [f"{np.median([seconds(record) or 0.0 for record in records]):.1f} s"]
+    if budget.early:
+        early = [score_by(record, budget.early) for record in records]
+        cells.append("" if None in early else f"{round(float(interquartile_mean(np.array(early))), 2) + 0.0:.2f}")
+    return cells
+
+
+def _marks(entries: Sequence[Entry]) -> str:
+    over = any(record.get("over_steps") for entry in entries for record in entry.records)
+    return " (reference)" * all(entry.is_reference for entry in entries) + " (over its steps)" * over
+
+
+def chance_tables(by_task: dict[str, list[Entry]]) -> list[Table]:
+    """For each agent that was trained here, the chance that it beats each reference, on the tasks that both played."""
+    pairs: dict[str, dict[str, list[tuple[Entry, Entry]]]] = {}
+    for entries in by_task.values():
+        for own, other in itertools.permutations([entry for entry in entries if entry.is_agent and entry.score], 2):
+            if other.is_reference and not own.is_reference:
+                pairs.setdefault(own.names[0], {}).setdefault(other.names[0], []).append((own, other))
+    tables = []
+    for name, others in pairs.items():
+        chances = sorted((chance_to_beat(shared), other, len(shared)) for other, shared in others.items())
+        rows = [[other, "{:.2f} [{:.2f}, {:.2f}]".format(*chance), str(tasks)] for chance, other, tasks in chances]
+        marks = _marks([own for shared in others.values() for own, _ in shared])
+        tables.append(
+            Table(f"The chance that {name}{marks} beats each reference", ["reference", "chance [95%]", "tasks"], rows)
+        )
+    return tables
 
 
 def score_grid(by_task: dict[str, list[Entry]], tasks: list[str], names: Sequence[str]) -> Table:

@@ -2,56 +2,28 @@ import json
 import os
 import shutil
 import signal
-import subprocess
 from pathlib import Path
 
 import pytest
-from helpers import DATA, PAPER, ROOT, TIMELY, assert_refused, wait_until
+from benchmarking import HELD, ONE_TASK, finish, held_worker, is_gone, start, toy_agents
+from helpers import DATA, PAPER, assert_refused, wait_until
 
 from timely_env import save_system
 from timely_env.agents import load_policy
-from timely_env.experiments.benchmark.protocol import PROTOCOLS, make_protocol
+from timely_env.experiments.benchmark.protocol import make_protocol, protocol_table
 from timely_env.experiments.benchmark.store import Store
 from timely_env.tasks import TASKS
 
-ONE_TASK = ["benchmark", "--task", "RenewalMAFBudget", "--steps", "3000", "--json"]
-HELD = [*ONE_TASK, "--agent", "toy_agents:held", "--seeds", "2"]
-
-
-@pytest.fixture(autouse=True)
-def toy_agents(tmp_path, monkeypatch):
-    shutil.copy(ROOT / "tests" / "toy_agents.py", tmp_path)
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("TOY_FOLDER", str(tmp_path))
-
-
-def start(*arguments):
-    return subprocess.Popen(
-        [*TIMELY, *arguments], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, start_new_session=True
-    )
-
-
-def finish(*arguments):
-    out, err = (process := start(*arguments)).communicate()
-    assert process.returncode == 0, err
-    return json.loads(out)
-
-
-def held_worker():
-    wait_until(lambda: list(Path().glob("pid*")))
-    return int(next(Path().glob("pid*")).name[3:])
-
-
-def is_gone(pid):
-    state = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True, text=True).stdout
-    return state.strip()[:1] in ("", "Z")
+pytestmark = pytest.mark.usefixtures(toy_agents.__name__)
 
 
 def test_the_standard_protocol():
     protocol = make_protocol("standard")
-    assert protocol.tasks == list(TASKS)[:14] and make_protocol().tasks == list(TASKS)
+    assert protocol.tasks == list(TASKS)[:14] == make_protocol("demo").tasks
+    assert protocol.runs() == make_protocol("standard-v1").runs() and len(protocol.runs()) == 464
+    assert {TASKS[task].tier for task in make_protocol().tasks} == {task.tier for task in TASKS.values()}
     assert len(protocol.seeds) >= 5 and max(protocol.steps.values()) == 3_000_000
-    assert len({*protocol.seeds, *(PROTOCOLS["standard"][key] for key in ("scoring_seed", "curve_seed"))}) == 7
+    assert len({*protocol.seeds, *(protocol_table("standard")[key] for key in ("scoring_seed", "curve_seed"))}) == 7
     assert len({run.name for run in protocol.runs()}) == len(protocol.runs())
     assert make_protocol("standard", seeds=2).name == "custom"
     assert (
@@ -126,42 +98,3 @@ def test_a_bad_record_is_named(timely, text, cause):
     shutil.copytree(DATA / "format1" / "benchmark", "out")
     (path := next(Path("out/runs").iterdir())).write_text(text)
     assert_refused(timely("report", "out"), path.name, cause)
-
-
-@pytest.mark.ecosystem
-def test_dask_survives_a_killed_worker(tmp_path, timely):
-    command = [*HELD, "--agent", "ppo"]
-    local = finish(*command, "--out", "local")
-    Path("hold").touch()
-    dask, elsewhere = [TIMELY[0], "-m", "dask"], tmp_path / "another-disk"
-    elsewhere.mkdir()
-    closed = [
-        "--host",
-        "127.0.0.1",
-        "--no-dashboard",
-        "--dashboard-address",
-        "127.0.0.1:0",
-        "--scheduler-file",
-        "dask.json",
-    ]
-    cluster = [subprocess.Popen([*dask, "scheduler", "--port", "0", *closed], cwd=elsewhere)]
-    try:
-        wait_until(lambda: (elsewhere / "dask.json").exists() and (elsewhere / "dask.json").read_text().endswith("}"))
-        address = json.loads((elsewhere / "dask.json").read_text())["address"]
-        cluster += [
-            subprocess.Popen([*dask, "worker", "--nthreads", "1", "--no-nanny", *closed], cwd=elsewhere)
-            for _ in range(2)
-        ]
-        process = start(*command, "--out", "dask", "--scheduler", address)
-        worker = held_worker()
-        assert worker in [member.pid for member in cluster]
-        os.kill(worker, signal.SIGKILL)
-        Path("hold").unlink()
-        out, err = process.communicate(timeout=240)
-    finally:
-        for member in cluster:
-            member.kill()
-            member.wait()
-    assert process.returncode == 0, err
-    assert json.loads(out) == local
-    assert len(list(Path("dask/policies").iterdir())) == 2

@@ -1,0 +1,59 @@
+"""The reference runs that ship for the protocols with equal budgets, so that one agent can be ranked alone."""
+
+import gzip
+import json
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from timely_env.agents.settings import can_play
+from timely_env.experiments.benchmark.manifests import Manifest
+from timely_env.experiments.benchmark.protocol import PROTOCOLS, protocol_table
+from timely_env.experiments.benchmark.summary import Record
+from timely_env.tasks import TASKS
+
+FOLDER = Path(__file__).with_name("reference_runs")
+
+
+@cache
+def references(protocol: str) -> list[Record]:
+    """A protocol's shipped records, baselines too. They hold no decisions."""
+    path = FOLDER / f"{protocol}.json.gz"
+    return json.loads(gzip.decompress(path.read_bytes())) if protocol in PROTOCOLS and path.exists() else []
+
+
+def to_bytes(records: list[Record]) -> bytes:
+    """A file of references. Their time is that of the one core, which no other work on the machine could stretch."""
+
+    def lean(record: Record) -> Record:
+        curve = [{key: value and round(value, 4) for key, value in point.items()} for point in record["curve"]]
+        training = {"cpu_seconds": record["training"]["cpu_seconds"]}
+        return record | {"curve": curve, "probe": None, "training": training}
+
+    return gzip.compress(json.dumps([lean(record) for record in records], separators=(",", ":")).encode(), mtime=0)
+
+
+def beside(manifest: Manifest, records: list[Record]) -> tuple[list[Record], list[str]]:
+    """A folder's records, with the references on their tasks for each agent that it lacks. Then notes on any gaps."""
+    if manifest["beside"] not in PROTOCOLS:
+        return records, []
+    own = {(record["run"]["task"], record["run"]["policy"]) for record in records}
+    tasks: dict[str, Any] = {record["run"]["task"]: None for record in records}
+    added = [
+        record | {"reference": True}
+        for record in references(manifest["beside"])
+        if (run := record["run"])["task"] in tasks
+        and run["seed"] is not None
+        and (run["task"], run["policy"]) not in own
+    ]
+    shown = own | {(record["run"]["task"], record["run"]["policy"]) for record in added}
+    notes = []
+    for agent in protocol_table(manifest["beside"])["agents"]:
+        fitting = [task for task in tasks if task in TASKS and can_play(agent, TASKS[task].dynamics)]
+        if missing := [task for task in fitting if (task, agent) not in shown]:
+            notes.append(
+                f"no reference runs of {agent} are shipped for {len(missing)} of these tasks. Add --agent {agent} to "
+                "train it here."
+            )
+    learned = [record for record in records if record["run"]["seed"] is not None]
+    return [*learned, *added, *(record for record in records if record["run"]["seed"] is None)], notes

@@ -1,0 +1,59 @@
+"""What the benchmark's tests share."""
+
+import json
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+from helpers import ROOT, TIMELY, wait_until
+
+ONE_TASK = ["benchmark", "--task", "RenewalMAFBudget", "--steps", "3000", "--json"]
+HELD = [*ONE_TASK, "--agent", "toy_agents:held", "--seeds", "2"]
+
+
+#: An agent whose wait comes from a module beside it, which it imports only as it trains, and that module's settings.
+HELPED = """import numpy as np
+def train(task, steps, seed):
+    from parts.waits import ACTION
+    return lambda seen: np.full((len(seen), 1), ACTION)
+"""
+WAITS = """import json, pathlib
+ACTION = json.loads(pathlib.Path(__file__).with_name("waits.json").read_text()) + {}
+"""
+
+
+@pytest.fixture
+def toy_agents(tmp_path, monkeypatch):
+    shutil.copy(ROOT / "tests" / "toy_agents.py", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TOY_FOLDER", str(tmp_path))
+
+
+def write_helped(action):
+    Path("parts").mkdir(exist_ok=True)
+    Path("helped.py").write_text(HELPED)
+    Path("parts/waits.py").write_text(WAITS.format(action))
+    Path("parts/waits.json").write_text("0")
+
+
+def start(*arguments):
+    return subprocess.Popen(
+        [*TIMELY, *arguments], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, start_new_session=True
+    )
+
+
+def finish(*arguments):
+    out, err = (process := start(*arguments)).communicate()
+    assert process.returncode == 0, err
+    return json.loads(out)
+
+
+def held_worker():
+    wait_until(lambda: list(Path().glob("pid*")))
+    return int(next(Path().glob("pid*")).name[3:])
+
+
+def is_gone(pid):
+    state = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True, text=True).stdout
+    return state.strip()[:1] in ("", "Z")

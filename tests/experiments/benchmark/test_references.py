@@ -1,0 +1,54 @@
+import csv
+import dataclasses
+from pathlib import Path
+
+import pytest
+from benchmarking import finish, toy_agents
+
+from timely_env.experiments.benchmark.protocol import make_protocol
+from timely_env.experiments.benchmark.references import references
+from timely_env.experiments.benchmark.runs import execute
+from timely_env.experiments.benchmark.summary import Entry, chance_to_beat, score_by
+from timely_env.tasks import TASKS
+
+pytestmark = pytest.mark.usefixtures(toy_agents.__name__)
+
+
+@pytest.mark.parametrize(("name", "steps"), [("100k-v1", 100_000), ("3m-v1", 3_000_000)])
+def test_references_are_of_todays_protocol(name, steps):
+    protocol, shipped = make_protocol(name), references(name)
+    runs = [dataclasses.asdict(run) for run in protocol.runs()]
+    assert protocol.tasks == list(TASKS) and all(record["run"] in runs for record in shipped)
+    assert all(0.9 * steps <= record["steps"] <= steps for record in shipped if record["run"]["seed"] is not None)
+    for agent in ("ppo", "ppo-stock"):
+        assert sum(record["run"]["policy"] == agent for record in shipped) == 5 * len(TASKS)
+
+
+@pytest.mark.training
+def test_a_reference_run_trains_again():
+    run = make_protocol("100k-v1", ["RenewalMAFBudget"], ["ppo"]).runs()[0]
+    (shipped,) = (record for record in references("100k-v1") if record["run"] == dataclasses.asdict(run))
+    again, (low, high) = execute(run).record, shipped["result"]["interval"]
+    assert again["steps"] == shipped["steps"] and low <= again["result"]["score"] <= high
+    assert score_by(again, 10_000) == pytest.approx(score_by(shipped, 10_000), abs=0.02)
+    assert max(point["steps"] for point in again["curve"] if point["steps"] <= 10_000) > 8000
+
+
+def test_one_agent_is_ranked_among_the_references():
+    command = ["benchmark", "--protocol", "100k-v1", "--task", "RenewalMAFBudget", "--agent", "toy_agents:untidy"]
+    rows = finish(*command, "--out", "out", "--json")
+    assert {row["policy"] for row in rows if row["seed"] is not None} == {"toy_agents:untidy"}
+    with Path("out/leaderboard.csv").open() as file:
+        ranked = [row["policy"] for row in csv.DictReader(file) if row["task"] == "all"]
+    assert ranked.index("ppo") < ranked.index("toy_agents:untidy") < ranked.index("zero-wait") and "sac" in ranked
+    page = Path("out/report.html").read_text()
+    assert all(text in page for text in ("beats each", "ppo (reference)", "Performance profiles", "training time"))
+    assert make_protocol("100k-v1", steps=5000).beside is None
+
+
+def test_the_chance_to_beat():
+    def entry(*scores):
+        return Entry("", [""], [{"result": {"score": score}} for score in scores], None)
+
+    chance = chance_to_beat([(entry(1, 2, 3), entry(2, 0)), (entry(5), entry(6, 7))])
+    assert chance.value == pytest.approx((4.5 / 6 + 0) / 2) and 0 < chance.low < chance.value < chance.high == 0.5
