@@ -66,14 +66,14 @@ def benchmark(options: Options) -> int:
 
     system = load_system(options.system) if options.system else None
     protocol = make_protocol(options.protocol, options.task, options.agent, options.steps, options.seeds, system)
-    if options.steps is not None and not protocol.beside:
-        tell(f"Note: each run trains for {options.steps:,} steps, so its score cannot be set beside a protocol's.")
     from timely_env.experiments.benchmark.job import run_benchmark
     from timely_env.experiments.benchmark.workers import usable_cores
 
     jobs = usable_cores() if options.jobs is None else checks.whole("jobs", options.jobs, 1, 1024)
     store = run_benchmark(protocol, options.out, jobs, options.scheduler)
     _show(store, options.json)
+    if options.steps is not None and not protocol.beside:
+        tell(f"Note: each run trained for {options.steps:,} steps, so its score cannot be set beside a protocol's.")
     if failed := [run for run in protocol.runs() if not store.has(run)]:
         raise ValueError(
             f"{len(failed)} runs failed. See {store.folder / 'failures'}, and repeat the command to retry."

@@ -9,6 +9,7 @@ from helpers import DATA
 from hypothesis import given
 from hypothesis import strategies as st
 
+from timely_env import System, load_system
 from timely_env.agents import load_policy, pretrained, train
 from timely_env.baselines import baseline, score
 from timely_env.tasks import TASKS
