@@ -23,12 +23,11 @@ lint: $(VENV)/.installed-dev
 	cd build/typed && $(abspath $(BIN))/lint-imports --config ../../pyproject.toml --no-cache --no-logo
 	MYPYPATH=build/typed $(BIN)/mypy build/typed/timely_env tools examples
 
-# The protocols to cite, and from them the shipped policies and the docs' leaderboard.
+# The protocols to cite, and from them the shipped reference runs and the docs' leaderboard.
 leaderboard: $(VENV)/.installed
-	$(BIN)/timely benchmark --protocol standard --out results/standard $(ARGS)
-	$(BIN)/python tools/publish_leaderboard.py results/standard
-	$(BIN)/timely benchmark --protocol memory-v1 --out results/memory-v1 $(ARGS)
-	$(BIN)/python tools/publish_leaderboard.py results/memory-v1
+	$(BIN)/timely benchmark --protocol 100k-v1 --out results/100k-v1 $(ARGS)
+	$(BIN)/timely benchmark --protocol 3m-v1 --out results/3m-v1 $(ARGS)
+	$(BIN)/python tools/publish_leaderboard.py results/100k-v1 results/3m-v1
 
 advice-study: $(VENV)/.installed
 	$(BIN)/python tools/advice_study.py $(ARGS)

@@ -100,8 +100,9 @@ def _build(settings: dict[str, Any], env: VecEnv, length: int, seed: int) -> Any
     if settings["algorithm"] == "ppo":
         network["log_std_init"] = settings.get("log_std_init", 0.0)
         bounded = isinstance(env.action_space, gym.spaces.Box) and "bounds_penalty" in settings
+        common["policy"] = InBoundsPolicy if bounded else common["policy"]
         return PPO(
-            **common | ({"policy": InBoundsPolicy} if bounded else {}),
+            **common,
             ent_coef=settings["bounds_penalty"] if bounded else settings["entropy_bonus"],
             n_steps=length,
             batch_size=length * env.num_envs // settings["minibatches"],

@@ -25,8 +25,8 @@ def settings_for(agent: str, task: str, problem: Problem) -> dict[str, Any]:
     settings = settings_for(table["like"], task, problem) if "like" in table else {}
     blind = [] if problem.system.feedback else ["blind", f"blind-{problem.dynamics.name}"]
     cases = [problem.dynamics.name, *blind, short_name(task)]
-    layers = [table.get(case, {}) for case in cases]
-    for layer in (table, *(one for layer in layers for one in (table.get(layer.get("like"), {}), layer))):
+    names = [name for case in cases for name in (table.get(case, {}).get("like"), case)]
+    for layer in (table, *(table.get(name, {}) for name in names)):
         settings |= {key: value for key, value in layer.items() if not isinstance(value, dict) and key != "like"}
     return settings
 

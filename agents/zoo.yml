@@ -30,6 +30,7 @@ Timely/Scheduling-v0: *carried_over
 Timely/SchedulingBudget-v0: *carried_over
 Timely/SchedulingBlind-v0: *carried_over
 Timely/SchedulingFleet-v0: *carried_over
+Timely/SchedulingFleet-v1: *carried_over
 Timely/Outage-v0: *carried_over
 Timely/Fading-v0: *carried_over
 Timely/FadingBelief-v0: *carried_over

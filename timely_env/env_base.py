@@ -25,7 +25,8 @@ _counts: list[list[tuple[dict[str, Any], int]]] = []
 @contextmanager
 def counting_steps() -> Iterator[Callable[[], int]]:
     """Gives the steps so far of all the environments that this process has made since, other than for scoring."""
-    _counts.append(made := [])
+    made: list[tuple[dict[str, Any], int]] = []
+    _counts.append(made)
     try:
         yield lambda: sum(trace["steps"] * envs for trace, envs in made if "scoring" not in trace)
     finally:

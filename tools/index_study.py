@@ -54,7 +54,7 @@ def study(processes: int, count: int) -> None:
             f"optimum {best.mse:.5f} +- {best.grid_error:.1g} bound {bound:.5f}",
             flush=True,
         )
-    for name, own in zip(("tuned-index", "whittle"), np.transpose(scores), strict=True):
+    for name, own in zip(("tuned-index", "whittle"), np.array(scores).T, strict=True):
         print(f"K = {processes}, {name}: median {np.median(own):.3f} and lowest {own.min():.3f} of {len(own)} scores")
     print(f"budget kept on {kept} of {count}; tuning took {min(seconds):.1f} to {max(seconds):.1f} s")
     print(f"the bound lies below the optimum by {min(margins):.2g} to {max(margins):.2g} of it", flush=True)

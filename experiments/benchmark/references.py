@@ -4,7 +4,6 @@ import gzip
 import json
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 from timely_env.agents.settings import can_play
 from timely_env.experiments.benchmark.manifests import Manifest
@@ -38,13 +37,12 @@ def beside(manifest: Manifest, records: list[Record]) -> tuple[list[Record], lis
     if manifest["beside"] not in PROTOCOLS:
         return records, []
     own = {(record["run"]["task"], record["run"]["policy"]) for record in records}
-    tasks: dict[str, Any] = {record["run"]["task"]: None for record in records}
+    tasks = {task for task, _ in own}
+    runs = [(record, record["run"]) for record in references(manifest["beside"])]
     added = [
         record | {"reference": True}
-        for record in references(manifest["beside"])
-        if (run := record["run"])["task"] in tasks
-        and run["seed"] is not None
-        and (run["task"], run["policy"]) not in own
+        for record, run in runs
+        if run["task"] in tasks and run["seed"] is not None and (run["task"], run["policy"]) not in own
     ]
     shown = own | {(record["run"]["task"], record["run"]["policy"]) for record in added}
     notes = []

@@ -51,7 +51,7 @@ class Store:
 
     def claim(self, protocol: Protocol, agents: dict[str, list[Source]]) -> list[str]:
         """Start a folder for `protocol`, or add its runs to this one's. `agents` are the user's own. Returns notes."""
-        wanted, notes = manifests.of(protocol, agents, self.folder), []
+        wanted, notes = manifests.of(protocol, agents, self.folder), list[str]()
         if (self.folder / MANIFEST).exists():
             found = self.manifest()
             wanted, notes = manifests.extended(found, wanted, self._agents_with_runs(), self.folder)

@@ -114,7 +114,10 @@ def _on_one_clock(signals: list[Signal]) -> tuple[float, Array]:
 def _player(system: System, values: Array, tick: float, seed: int) -> Callable[[float, float], _Played]:
     """Plays a threshold, or with a negative one the floor with a wait, over a few draws of the link."""
     link, count, theta = link_of(system), values.shape[1], np.array(system.theta)
-    paths = [link.path(tick * np.arange(count), np.random.default_rng([seed, draw])) for draw in range(DRAWS)]
+    paths = [
+        link.path(tick * np.arange(count, dtype=np.float64), np.random.default_rng([seed, draw]))
+        for draw in range(DRAWS)
+    ]
     # A delay of 0 would stop the clock.
     laws = (np.maximum(link.delays, 1e-3 * tick), np.cumsum(link.chances, axis=1), link.erasures)
     readings = np.ascontiguousarray(values.T)
@@ -156,7 +159,7 @@ def _play(
             process, largest = (k, size) if size > largest else (process, largest)
         row, state, end = done, states[done], (done + 1) * tick
         if delta < 0 or largest > delta:
-            end = now + delays[min(np.searchsorted(sums[state], rng.random()), delays.size - 1)]
+            end = now + delays[min(int(np.searchsorted(sums[state], rng.random())), delays.size - 1)]
             arrives, samples = rng.random() >= erasures[state], samples + 1
         for after in range(2):  # up to the end of the service or the tick, and then through the floor's wait
             while done < count - 1 and (done + 1) * tick <= end:

@@ -1,9 +1,11 @@
 """How cost grows with size, erasure and time, and what the simulator costs beside training."""
 
 import functools
+import os
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 from collections.abc import Iterator
@@ -13,6 +15,7 @@ from unittest import mock
 import numpy as np
 
 from timely_env.agents import train
+from timely_env.baselines import baseline, score
 from timely_env.experiments.speed.steps import interleave, median_ratio, stepper
 from timely_env.tasks import TASKS
 from timely_env.theory.renewal.theorems import solve
@@ -23,6 +26,7 @@ TASK = "Timely/TimelineMAF-v0"
 SIZES = ((2, 4096), (2, 65_536), (30, 4096), (1000, 256), (1000, 4096), (1000, 65_536))
 ERASURES = (0.3, 0.9, 0.99, 0.999999)
 LONG_RUN = 10**8
+FLEET, FLEETS = "Timely/SchedulingFleet-v1", (10, 100, 1000)
 _IMPORT = "import time, gymnasium; t = time.perf_counter(); import timely_env; print(time.perf_counter() - t)"
 
 
@@ -44,6 +48,7 @@ def measure(rounds: int) -> Iterator[Finding]:
     solves = interleave({0: lambda: solve.__wrapped__(TASKS["Timely/RenewalMAFBudget-v0"].system)}, 10 * rounds)
     yield Finding("solve at K = 2", 1000 * statistics.median(solves[0]), "ms")
     yield _share_of_training()
+    yield from scoring()
 
 
 def _sizes(rounds: int) -> Iterator[Finding]:
@@ -72,6 +77,32 @@ def _erasures(rounds: int) -> Iterator[Finding]:
         for erasure in ERASURES[1:]:
             ratio = median_ratio(seconds[erasure], seconds[ERASURES[0]])
             yield Finding(f"time per step, {task} at erasure {erasure}", ratio, f"x that at {ERASURES[0]}")
+
+
+def scoring() -> Iterator[Finding]:
+    """A first score of `whittle` on a new fleet, which finds its best known and its bound, and then another."""
+
+    def seconds(processes: int, task: str) -> list[float]:
+        rng = np.random.default_rng(processes)
+        fields: dict[str, Any] = {
+            "theta": rng.uniform(0.02, 1, processes) / processes,
+            "sigma2": rng.uniform(0.1, 2, processes),
+        }
+        policy, times = baseline("whittle", task, **fields), [time.process_time()]
+        for seed in range(2):
+            score(policy, task, seed, **fields)
+            times.append(time.process_time())
+        return np.diff(times).tolist()
+
+    with tempfile.TemporaryDirectory() as empty, mock.patch.dict(os.environ, XDG_CACHE_HOME=empty):
+        score(baseline("tuned-index", FLEET), FLEET, steps=1024)  # compiles the kernels
+        times = {processes: seconds(processes, FLEET) for processes in FLEETS}
+    for place, which in enumerate(("first", "later")):
+        for fewer, more in zip((0, *FLEETS), FLEETS, strict=False):
+            what = f"a {which} score at K = {more:,}"
+            yield Finding(what, times[more][place], "s")
+            if fewer:
+                yield Finding(what, times[more][place] / times[fewer][place], f"x that at {fewer:,}")
 
 
 def _long_run() -> Finding:

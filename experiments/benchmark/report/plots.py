@@ -135,7 +135,7 @@ def _draw_sends(panel: Axes, entry: Entry) -> None:
     panel.grid(False)
     panel.pcolormesh(axis, axis, choices + np.zeros((len(axis), 1)), cmap=ListedColormap(colours), vmin=-1, vmax=1)
     panel.set(xlabel="error of process 1, in standard deviations", aspect="equal")
-    panel.set(**{"ylabel": "error of process 2"} if pair else {"yticks": []})
+    panel.update({"ylabel": "error of process 2"} if pair else {"yticks": []})
     panel.set_title(label(entry.names, entry.records[0]["task"]["exact"])[:40], parse_math=False)
     keys = [
         Patch(facecolor=colour, edgecolor="grey", label=f"send {k}" if k else "idle")

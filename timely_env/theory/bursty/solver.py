@@ -30,20 +30,6 @@ CELLS = {1: 96, 2: 40}
 #: A simulated rule counts as within the budget up to this share above it, and is charged for that.
 SLACK = 0.01
 
-BASELINES: dict[str, Maker] = {
-    "zero-wait": lambda system, _: Backoff(0.0),
-    "floor": lambda system, _: in_order.floor(system),
-    "threshold": lambda system, _: CYCLE_RULES["threshold"](independent(system), SCHEDULING),
-    "independent": lambda system, _: scheduling.best_plan(independent(system)).rule,
-    "backoff": lambda system, _: in_order.tuned_backoff(system),
-    "tuned-index": lambda system, _: tuned_index(system),
-}
-
-
-def floor_mse(system: System, dynamics: Dynamics = BURSTY) -> float:
-    """The floor's exact MSE."""
-    return performance(system, in_order.floor(system)).mse
-
 
 @lru_cache(maxsize=64)
 def tuned_index(system: System) -> Rule:
@@ -57,6 +43,21 @@ def tuned_index(system: System) -> Rule:
 
     budget = system.max_rate if in_order.floor(system).wait else None
     return family.rule(tuning.fitted(play, settings, budget)[0])
+
+
+BASELINES: dict[str, Maker] = {
+    "zero-wait": lambda system, _: Backoff(0.0),
+    "floor": lambda system, _: in_order.floor(system),
+    "threshold": lambda system, _: CYCLE_RULES["threshold"](independent(system), SCHEDULING),
+    "independent": lambda system, _: scheduling.best_plan(independent(system)).rule,
+    "backoff": lambda system, _: in_order.tuned_backoff(system),
+    "tuned-index": lambda system, _: tuned_index(system),
+}
+
+
+def floor_mse(system: System, dynamics: Dynamics = BURSTY) -> float:
+    """The floor's exact MSE."""
+    return performance(system, in_order.floor(system)).mse
 
 
 def is_solvable(system: System) -> bool:

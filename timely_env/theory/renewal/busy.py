@@ -1,7 +1,7 @@
 """The law of a cycle's busy time z, and of the epoch max(threshold, z) that a threshold makes of it."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -20,7 +20,7 @@ class Span(NamedTuple):
     stale: Array  # E staleness(s X)
     ramp: Array  # E ramp(s X)
 
-    def after(self, wait: float, rates: Array) -> "Span":
+    def after(self, wait: Any, rates: Array) -> "Span":
         """X + wait."""
         waited = staleness(rates * wait)
         return Span(

@@ -10,6 +10,7 @@ whatever the subsidies and the price. With groups of one and no subsidies, this 
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from timely_env.dynamics import SCHEDULING
 from timely_env.model.system import System
@@ -30,8 +31,8 @@ CELLS = {1: (48, 256), 2: (20, 64), 3: (10, 28)}
 class Group(AgeIteration):
     """Its options are a sample of each of its processes, a sample of another's, and to go on waiting."""
 
-    def __init__(self, whole: System, members: Array, cells: int) -> None:
-        own = whole.replace(theta=np.take(whole.theta, members), sigma2=np.take(whole.sigma2, members))
+    def __init__(self, whole: System, members: NDArray[np.intp], cells: int) -> None:
+        own = whole.replace(theta=np.array(whole.theta)[members], sigma2=np.array(whole.sigma2)[members])
         # The grid is laid out for the ages that the whole system's budget and load give.
         own = own.replace(max_rate=own.samples_per_cycle / (whole.mean_busy + whole.floor_wait))
         longest = 3 * whole.law.mean + whole.floor_wait / whole.processes

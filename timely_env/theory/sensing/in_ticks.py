@@ -49,7 +49,7 @@ def floor_mse(system: System, dynamics: Dynamics = SENSING) -> float:
     """Exact. Between two deliveries of a process lie some cycles, whose waits add up to one of two counts of ticks."""
     tick, system = tick_of(system), cycled(system, dynamics)
     rates, miss, start = system.stale_rates, system.miss_chance, service_span(system).stale
-    cycles = np.arange(1, min(math.ceil(-36 / math.log(miss)), MOST_MISSES) + 2 if miss else 2)[:, None]
+    cycles = np.arange(1.0, min(math.ceil(-36 / math.log(miss)), MOST_MISSES) + 2 if miss else 2)[:, None]
     whole, rest = np.divmod(cycles * system.floor_wait / tick, 1)
     error = duration = 0.0
     for ticks, share in ((whole, 1 - rest), (whole + 1, rest)):

@@ -1,0 +1,62 @@
+"""What each of `ppo`'s additions to SB3 gives: train without it, and score as the protocols do.
+
+Usage: python tools/ablation.py    (about ten core-minutes)
+"""
+
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+from timely_env.agents import train
+from timely_env.agents.settings import settings_for
+from timely_env.baselines import score
+from timely_env.experiments.benchmark.protocol import protocol_table
+from timely_env.experiments.benchmark.references import references
+from timely_env.problem import pose
+
+TASKS = ("Timely/TimelineMAF-v0", "Timely/RenewalRR-v0")
+SEEDS = {"100k-v1": 5, "3m-v1": 3}
+#: The setting that turns each addition on, and what stands in for it.
+ADDITIONS: dict[str, tuple[str, dict[str, Any]]] = {
+    "the noise schedule": ("log_std", {"log_std_init": -1.5}),
+    "the bounds penalty": ("bounds_penalty", {"entropy_bonus": 0.0}),
+    "the control variate": ("hindsight", {}),
+    "the cut-off": ("horizon", {"gamma": 0.7}),
+    "averaged weights": ("average_from", {}),
+}
+
+
+def without(addition: str, task: str, protocol: str) -> list[float]:
+    """Each seed's score, or none where the task does not use the addition."""
+    (key, instead), table = ADDITIONS[addition], protocol_table(protocol)
+    settings = settings_for("ppo", task, pose(task, {})) | instead
+    if not settings.pop(key, None):
+        return []
+    with mock.patch("timely_env.agents.training.settings_for", lambda *_: dict(settings)):
+        policies = [train(task, steps=table["steps"], seed=seed) for seed in range(SEEDS[protocol])]
+    return [
+        score(policy, task, table["scoring_seed"], steps=table["scoring_steps"]).score or 0.0 for policy in policies
+    ]
+
+
+def shipped(agent: str, task: str, protocol: str) -> list[float]:
+    """The reference runs' scores on the same seeds."""
+    runs = [(record["run"], record["result"]["score"]) for record in references(protocol)]
+    return [
+        value for run, value in runs if (run["task"], run["policy"]) == (task, agent) and run["seed"] < SEEDS[protocol]
+    ]
+
+
+def show(name: str, cells: list[list[float]]) -> None:
+    """A row of Markdown: the median, and the lowest to the highest."""
+    texts = [f"{np.median(own):.3f} ({min(own):.2f} to {max(own):.2f})" if own else "" for own in cells]
+    print(f"| {name} | " + " | ".join(texts) + " |", flush=True)
+
+
+if __name__ == "__main__":
+    columns = [(task, protocol) for protocol in SEEDS for task in TASKS]
+    show("`ppo`", [shipped("ppo", *column) for column in columns])
+    for addition in ADDITIONS:
+        show(f"without {addition}", [without(addition, *column) for column in columns])
+    show("`ppo-stock`", [shipped("ppo-stock", *column) for column in columns])
