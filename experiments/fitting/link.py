@@ -124,7 +124,7 @@ def fit_link(delays: Array, times: Array, states: bool = True) -> LinkFit:
     shape, gaps = (int(blocks[-1]) + 1, edges.size + 2), np.diff(times, append=times[-1])
     gaps = np.minimum(gaps, 100 * gaps.mean())  # a pause in the log is no spell
     counts = [np.bincount(blocks * shape[1] + bins, one, math.prod(shape)).reshape(shape) for one in chances.T]
-    spent = np.array([np.bincount(blocks, one * gaps) for one in chances.T]).T
+    spent = np.array([np.bincount(blocks, one * gaps) for one in chances.T], np.float64).T
     return LinkFit(chances, rates, edges, means, np.stack(counts, axis=1, dtype=np.float64), spent)
 
 

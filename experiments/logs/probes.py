@@ -117,6 +117,7 @@ class _Run:
     def __init__(
         self, reading: Reading, kind: np.ndarray, line: np.ndarray, seq: Array, delay: Array, stamp: Array, ping: bool
     ) -> None:
+        self._took: float
         sent, self._took = np.nan_to_num([seq[-1], stamp[-1]]) if kind[-1] == SUMMARY else (0, 0)
         probes, replies = (kind == REPLY) | (kind == SENT), np.flatnonzero(kind == REPLY)
         inner = np.zeros(kind.size, bool)

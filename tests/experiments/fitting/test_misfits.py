@@ -33,7 +33,6 @@ def test_logs_of_the_model_itself_seldom_get_a_warning(monkeypatch):
         found = fit(delays, pd.DataFrame(values | {"time": np.arange(count)}), times=times, unit="s")
         warned += any(word in text for word in WORDS for text in found.warnings)
         assert not any("mark" in note for notes in found.choices.values() for note in notes)
-    print(warned)
     assert warned < 10
 
 
