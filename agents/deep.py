@@ -38,7 +38,8 @@ def learn(task: str, problem: Problem, settings: dict[str, Any], seed: int, repo
     length = min(settings["n_steps"], steps)
     envs = max(min(envs, steps // (length * LEAST_ROUNDS)), 1)
     endless: dict[str, Any] = {"max_episode_steps": -1} if "spans" in settings else {}
-    vector_env = gym.make_vec(task, envs, autoreset_mode="SameStep", **endless, **problem.keywords())
+    # From the spec, as given an id, Gymnasium would call a `-v0` out of date wherever there is a `-v1`.
+    vector_env = gym.make_vec(gym.spec(task), envs, autoreset_mode="SameStep", **endless, **problem.keywords())
     front, prelude = None, 0
     if "spans" in settings:
         prelude = envs * round(settings.get("prelude", 0) * steps / envs)

@@ -17,7 +17,7 @@ from timely_env.problem import Problem
 def learn(task: str, problem: Problem, settings: dict[str, Any], seed: int, report: Report) -> tuple[int, Function]:
     """Learn within `settings["steps"]`. Return the steps taken and the averaged threshold."""
     count = min(settings["envs"], settings["steps"])
-    envs = gym.make_vec(task, count, max_episode_steps=-1, **problem.keywords())
+    envs = gym.make_vec(gym.spec(task), count, max_episode_steps=-1, **problem.keywords())
     infos = envs.reset(seed=seed)[1]
     rng, unit = np.random.default_rng([seed, 1]), problem.system.mean_busy
     free = forced = average = error = duration = samples = weight = power = 0.0

@@ -101,7 +101,7 @@ def _refuse_hidden(env: Any) -> None:
 
 
 def _single(task: str, problem: Problem) -> gym.Env:
-    return gym.make(task, disable_env_checker=True, **problem.keywords())
+    return gym.make(gym.spec(task), disable_env_checker=True, **problem.keywords())
 
 
 def _vec_env(task: str, problem: Problem, count: int) -> Any:
@@ -115,7 +115,7 @@ def _from_function(wrapper: Wrapper, task: str, problem: Problem) -> Callable[[]
     errors = []
     for make in (
         lambda: _single(task, problem),
-        lambda: gym.make_vec(task, VECTOR_LANES, **problem.keywords()),
+        lambda: gym.make_vec(gym.spec(task), VECTOR_LANES, **problem.keywords()),
         lambda: _vec_env(task, problem, VECTOR_LANES),
     ):
         try:

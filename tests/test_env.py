@@ -13,7 +13,7 @@ from timely_env import optimum, save_system
 from timely_env.dynamics.base import INFO_KEYS
 from timely_env.tasks import TASKS
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*Fleet-v0 is out of date")
 
 
 def trajectory(env, steps, seed=None):
@@ -86,7 +86,7 @@ def test_episode_and_info(task):
 
 @pytest.mark.parametrize("task", ["Timely/RenewalMAFBudget-v0", "Timely/TimelineRRBudget-v0"])
 def test_reward_is_the_lagrangian(task):
-    env, (dynamics, system, _) = gym.make(task), TASKS[task]
+    env, (dynamics, system, *_) = gym.make(task), TASKS[task]
     best, scales = optimum(system, dynamics.name), []
     for _, reward, _, _, info in trajectory(env, 20, seed=0)[1:]:
         spend = system.samples_per_cycle - system.max_rate * info["duration"]

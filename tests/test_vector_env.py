@@ -12,7 +12,7 @@ from timely_env.tasks import TASKS
 from timely_env.vector_env import TimelyVectorEnv
 
 TASK = "Timely/TimelineMAF-v0"
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*Fleet-v0 is out of date")
 
 
 def run(envs, steps):

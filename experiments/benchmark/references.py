@@ -39,7 +39,7 @@ def beside(manifest: Manifest, records: list[Record]) -> tuple[list[Record], lis
     own = {(record["run"]["task"], record["run"]["policy"]) for record in records}
     tasks = {task for task, _ in own}
     runs = [(record, record["run"]) for record in references(manifest["beside"])]
-    added = [
+    added: list[Record] = [
         record | {"reference": True}
         for record, run in runs
         if run["task"] in tasks and run["seed"] is not None and (run["task"], run["policy"]) not in own

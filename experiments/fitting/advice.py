@@ -88,6 +88,9 @@ def advise(system: System, fit: LinkFit, log: Log, refit: Fitter, blind: bool, u
         spread = _spread(system, fit, found[witness], log.erasure) * np.clip(
             gain / max(found[witness].gain, 1e-9), 1, 3
         )
+        if found[witness].gain < gain / 3:  # it is no likeness of the optimum, so go by how many spells were seen
+            spells = float(fit.times.sum(axis=0) @ fit.rates.sum(axis=1)) if system.link else np.inf
+            spread = max(spread, gain / np.sqrt(max(spells, 1.0)))
         if _is_dense(log):
             checked, shortfall, noise = _check(log, refit, witness)
             gains[witness] = Gain(found[witness].gain, checked)

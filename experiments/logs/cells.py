@@ -68,7 +68,7 @@ def sample(cells: pd.Series, count: int = 200) -> list[str]:
 
 def labels(cells: pd.Series, most: int) -> tuple[NDArray[np.int32], list[str]] | None:
     """Each cell's place in a list of the values, in any letter case, or -1 if empty. None if there are over `most`."""
-    codes, places, names = np.empty(len(cells), np.int32), {"": -1}, []
+    codes, places, names = np.empty(len(cells), np.int32), {"": -1}, list[str]()
     for rows, part in parts(cells):
         coded = part.dictionary_encode()
         if len(coded.dictionary) > 4 * most or len(names) > most:

@@ -12,7 +12,7 @@ pytestmark = pytest.mark.training
 TASK = "Timely/TimelineMAFBudget-v0"
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.*Fleet-v0 is out of date")
 @pytest.mark.parametrize("task", TASKS)
 def test_sb3_accepts_it(task):
     from stable_baselines3.common.env_checker import check_env

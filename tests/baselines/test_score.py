@@ -55,7 +55,8 @@ def test_no_baseline_beats_the_optimum(task):
     names = baseline_names(TASKS[task].dynamics)
     found = {name: score(baseline(name, task), task, steps=QUICK) for name in names}
     assert [found["floor"].score, found["optimal"].score] == pytest.approx([0, 1], abs=1e-9)
-    assert all(result.interval[0] < 1 + 1e-9 for result in found.values())
+    most = 1 + found["floor"].open_share * (task == "Timely/SchedulingFleet-v0")  # which keeps an older best known
+    assert all(result.interval[0] < most + 1e-9 for result in found.values())
 
 
 @pytest.mark.parametrize("task", ["RenewalMAFBudget", "TimelineRR", "Scheduling"])

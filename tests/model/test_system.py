@@ -13,8 +13,9 @@ from timely_env import System, load_system, save_system
     ("field", "value"),
     [
         *(("erasure", value) for value in (1, 30, np.nan, -0.1, "0.3")),
-        *((field, value) for field in ("theta", "sigma2") for value in ([0, 1], [-1, 1], [np.nan, 1], [], [1], "12")),
+        *((field, value) for field in ("theta", "sigma2") for value in ([-1, 1], [np.nan, 1], [], [1], "12")),
         *((field, value) for field in ("service_rate", "max_rate") for value in (0, -1, np.nan, True)),
+        ("sigma2", [0, 1]),
         ("feedback", "no"),
         ("theta", [1] * 1001),
         ("theta", [1e-15, 1]),

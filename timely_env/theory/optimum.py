@@ -33,8 +33,8 @@ class Optimum:
             simulation, plus three standard errors. Otherwise it is `mse`.
         open_share: Where `exact` is false, how far `lower_bound` lies below `mse`, as a share of the gain over the
             floor. No policy scores above 1 plus this. 0 where `exact` is true, and None where no gain is known.
-        grid_error: How far value iteration on the ages extrapolated `mse` from its finest grid. That is more than
-            the error that remains. 0 under the other solvers.
+        grid_error: How far value iteration on the ages moved `mse` when its grid's spacing was halved. The
+            extrapolated `mse` errs by less. 0 under the other solvers.
     """
 
     mse: float
@@ -64,7 +64,7 @@ def optimum_of(system: System, dynamics: Dynamics, plan: Plan) -> Optimum:
     low, high = plan.bracket or (min(THEORIES[dynamics.name].lower_bound(system, plan), plan.mse), plan.mse)
     gain = 0.0 if plan.exact else floor_mse(system, dynamics) - plan.mse
     share = 0.0 if plan.exact else (plan.mse - low) / gain if gain > LEAST_GAP * plan.mse else None
-    return Optimum(plan.mse, plan.price, plan.exact, low, high, share, plan.grid_error)
+    return Optimum(plan.mse, plan.price, plan.exact, low, high, share, 3 * plan.grid_error)
 
 
 def floor_mse(system: System, dynamics: Dynamics) -> float:

@@ -24,8 +24,8 @@ def read_delimited(reading: Reading, text: Text) -> pd.DataFrame:
     layout = find_layout(reading, text.head.rstrip().split("\n")[: (reading.skip_rows or 0) + HEAD + 1])
     blocks, lines, left_out = [], [], dict[str, list[Any]]()
     for block in text.blocks():
-        if block := _body(reading, block, layout, text.cut):
-            columns, numbers, dropped = _data_rows(reading, block, layout)
+        if body := _body(reading, block, layout, text.cut):
+            columns, numbers, dropped = _data_rows(reading, body, layout)
             blocks.append(columns)
             lines.append(numbers)
             reading.check_size(rows=block.first + len(numbers), columns=max(map(len, blocks)))
@@ -68,7 +68,8 @@ def _body(reading: Reading, block: Block, layout: Layout, cut: bool) -> Block | 
 
 def _data_rows(reading: Reading, block: Block, layout: Layout) -> tuple[list[pa.Array], Any, dict[str, Any]]:
     """A block's columns, their lines, and the lines left out, by why."""
-    text, comments = block.text, np.empty(0, np.int32)
+    comments: Any = np.empty(0, np.int32)
+    text = block.text
     if "#" in text or "%" in text or "//" in text:
         lines = pc.split_pattern(pa.array([text]), "\n").flatten()
         starts = np.flatnonzero(mask(pc.match_substring_regex(lines, r"^\s*(#|%|//)")))

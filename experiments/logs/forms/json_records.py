@@ -76,7 +76,9 @@ def _lines(reading: Reading, block: Block) -> tuple[Columns, Any]:
         try:
             records.append(json.loads(line))
         except ValueError as error:
-            raise reading.error(f"it is not JSON ({error}). Mend or remove the line.", block.first + place) from None
+            raise reading.error(
+                f"it is not JSON ({error}). Mend or remove the line.", block.first + int(place)
+            ) from None
     return _columns(reading, records), block.first + places
 
 
@@ -127,7 +129,7 @@ def _records(reading: Reading, document: Any) -> list[Any]:
 def _flat(record: Any, start: str = "") -> dict[str, Any]:
     if not isinstance(record, dict):
         return {f"column {n}": one for n, one in enumerate(record if isinstance(record, list) else [record], 1)}
-    found = {}
+    found: dict[str, Any] = {}
     for key, value in record.items():
         found |= _flat(value, f"{start}{key}.") if isinstance(value, dict) else {start + key.strip(): value}
     return found

@@ -141,6 +141,7 @@ def test_bad_options(more, cause):
 def test_a_part_of_the_study(seed):
     row = runpy.run_path(str(ROOT / "tools" / "advice_study.py"))["study"](seed, 30_000)
     assert abs(row["claim"] - row["true"]) <= 0.02 + abs(row["true"]) / 4 and row["true"] > -0.01
+    assert row["high"] - row["low"] > 0.05 * row["claim"] > 0
 
 
 def test_the_udp_example():

@@ -77,7 +77,7 @@ class AgeIteration(Iteration):
         self.rules: dict[float, Any] = {}
 
         times, chances = gauss_rule(system.law, SERVICE_NODES[system.processes])
-        self.serving = self._cost(service_span(system))
+        self.serving = self.cost_of(service_span(system))
         self.served = grid.reader((grid.ages[..., None] + times).reshape(system.processes, -1), chances)
         self.sampled = [self._sampled(process) for process in range(system.processes)]
 
@@ -85,7 +85,7 @@ class AgeIteration(Iteration):
         self.spacing = longest / (CANDIDATE_WAITS[system.processes] - 1)
         waits = np.arange(CANDIDATE_WAITS[system.processes]) * self.spacing
         self.waited = grid.reader(np.hstack([grid.ages + wait for wait in waits]))
-        self.waiting = np.stack([self._waiting(np.array([wait])) for wait in waits], axis=1)
+        self.waiting = np.stack([self.cost_of_waiting(np.array([wait])) for wait in waits], axis=1)
 
     def _sampled(self, process: int) -> Any:
         """The move to the ages that will hold once a sample taken now is served, less its service time."""
@@ -97,16 +97,16 @@ class AgeIteration(Iteration):
         ages[process] = -np.log1p(-erasure * self.stale[process]) / grid.rates[process]
         return grid.reader(ages)
 
-    def _cost(self, span: Span) -> Array:
+    def cost_of(self, span: Span) -> Array:
         """The error and the duration, at every node, of letting a time pass."""
         ramps = span.ramp.reshape(self.system.processes, -1) / self.grid.rates
         error = (self.system.stale_mses[:, None] * (self.stale * span.mean + (1 - self.stale) * ramps)).sum(axis=0)
         return np.stack([error, np.broadcast_to(span.mean, error.shape)])
 
-    def _waiting(self, waits: Any) -> Array:
-        return self._cost(Span(waits, np.empty(0), ramp(self.grid.rates * waits)))
+    def cost_of_waiting(self, waits: Any) -> Array:
+        return self.cost_of(Span(waits, np.empty(0), ramp(self.grid.rates * waits)))
 
-    def _options(self, values: Array) -> list[Array]:
+    def options(self, values: Array) -> list[Array]:
         """The values once the wait is over: one table for each thing that the sensor may then do."""
         if self.dynamics.picks_process:
             served = apply(self.served, values)
@@ -116,15 +116,15 @@ class AgeIteration(Iteration):
         return [values]
 
     def improve(self, level: float) -> tuple[Rule, Sweep]:
-        worth = np.array([error - level * duration for error, duration, *_ in self._options(self.values)])
+        worth = np.array([error - level * duration for error, duration, *_ in self.options(self.values)])
         costs = self.waiting[0] - level * self.waiting[1]
         costs += (self.waited @ worth.min(axis=0)).reshape(costs.shape)
         waits, saving = self.spacing * least_between(costs), worth[0] - worth[1:]
         picks = worth.argmin(axis=0)
-        waiting, waited = self._waiting(waits), self.grid.reader(self.grid.ages + waits)
+        waiting, waited = self.cost_of_waiting(waits), self.grid.reader(self.grid.ages + waits)
 
         def sweep(values: Array) -> Array:
-            return waiting + apply(waited, np.choose(picks, self._options(values)))
+            return waiting + apply(waited, np.choose(picks, self.options(values)))
 
         return TableRule(self.grid, waits, saving if self.dynamics.picks_process else None), sweep
 

@@ -37,16 +37,16 @@ class Group(AgeIteration):
         own = own.replace(max_rate=own.samples_per_cycle / (whole.mean_busy + whole.floor_wait))
         longest = 3 * whole.law.mean + whole.floor_wait / whole.processes
         super().__init__(own, SCHEDULING, cells, longest)
-        self._paused = self._waiting(np.array([longest])), self.grid.reader(self.grid.ages + longest)
+        self._paused = self.cost_of_waiting(np.array([longest])), self.grid.reader(self.grid.ages + longest)
         self.values, self.gains = np.zeros((4, self.values.shape[1])), np.zeros(4)
         self._charges, self.level = np.zeros((2, 4, 1)), 0.0
         self._charges[0, 2:] = self._charges[1, 3] = 1.0
 
-    def _cost(self, span: Span) -> Array:
+    def cost_of(self, span: Span) -> Array:
         """Two more tables count the group's own samples, and all the samples."""
-        return np.pad(super()._cost(span), ((0, 2), (0, 0)))
+        return np.pad(super().cost_of(span), ((0, 2), (0, 0)))
 
-    def _options(self, values: Array) -> list[Array]:
+    def options(self, values: Array) -> list[Array]:
         served, (own, others) = apply(self.served, values), self._charges
         return [
             *(self.serving + own + apply(sampled, served) for sampled in self.sampled),

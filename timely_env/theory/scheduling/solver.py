@@ -1,11 +1,13 @@
 """The baselines and the best plan where the agent picks the process."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
 from timely_env.dynamics import SCHEDULING
 from timely_env.model.system import System
+from timely_env.numerics.roots import rising_root
 from timely_env.theory.cycle_rules import CYCLE_RULES, Maker, floor_mse, floor_plan
 from timely_env.theory.iteration.ages import CELLS_OF_THREE, MOST_PROCESSES, TableRule, table_plan
 from timely_env.theory.iteration.grid import Grid
@@ -94,5 +96,13 @@ def _of_three(system: System) -> Plan:
 def _solve_three(system: System) -> Arrays:
     plan = table_plan(system, SCHEDULING)
     assert isinstance(plan.rule, TableRule)
+    rule, stretch = plan.rule, 1.0
+    if plan.price:  # so coarse a grid misses the budget by a few parts in a thousand
+        trials = Trials(system, SCHEDULING, 2**21)
+
+        def spare(stretch: float) -> float:
+            return trials.play(replace(rule, waits=stretch * rule.waits)).wait - system.floor_wait if stretch < 2 else 1
+
+        stretch = rising_root(spare, 1.0, 5e-4, stride=1.01)
     numbers = np.array([plan.mse, plan.price, plan.grid_error])
-    return {"waits": plan.rule.waits, "saving": plan.rule.saving, "numbers": numbers}
+    return {"waits": stretch * rule.waits, "saving": rule.saving, "numbers": numbers}
