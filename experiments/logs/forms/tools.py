@@ -22,15 +22,21 @@ _ADDRESS = r"\d{1,3}(?:\.\d{1,3}){3}|[\da-f]{0,4}(?::[\da-f]{0,4})*::(?:[\da-f]{
 _ADDRESS += r"|(?:[\da-f]{1,4}:){7}[\da-f]{1,4}"
 _STAMP = r"^\s*\[(?P<stamp>\d+[.,]\d+)\]"
 _PING_REPLY = r"(?:ttl[= ]|hlim=|bytes? ?=|from ).*?[=<] ?-?\d+(?:[.,]\d+)? ?ms\b"
-_FPING_LINE = r"(?P<host>\S+(?: \(\S+\))?)\s+: \[(?P<seq>\d+)\], "
+_FPING_LINE = r"(?P<host>\S+(?: \(\S+\))?)\s+:\s+\[(?P<seq>\d+)\]\s*,\s*"
 _FPING_COUNTS = r"^(?P<host>\S+)\s+:(?P<all>(?: (?:\d+[.,]?\d*|-)){5,}) *$"
+
+
+def _plain(text: str) -> str:
+    """In lower case, without a terminal's colours or a web page's spaces, which would make a reply look lost."""
+    text = re.sub(r"\x1b\[[\d;]*[mK]", "", text) if "\x1b" in text else text
+    return text.replace("\xa0", " ").lower()
 
 
 class Lines:
     """A block's lines, in lower case, and what is found in them."""
 
     def __init__(self, text: str, first: int) -> None:
-        lines = pc.split_pattern(pa.array([text.lower()]), "\n").flatten()
+        lines = pc.split_pattern(pa.array([_plain(text)]), "\n").flatten()
         self.text, count = lines, len(lines)
         self.found: dict[str, Any] = {
             "line": first + np.arange(count, dtype=np.int32),
@@ -119,9 +125,9 @@ def _host_in(line: str, heading: bool = False) -> str:
 
 
 def _fping(lines: Lines) -> None:
-    replies = lines.match(_FPING_LINE + rf"\d+ bytes, {_NUMBER} ms", REPLY)
+    replies = lines.match(_FPING_LINE + rf"\d+\s+bytes\s*,\s*{_NUMBER}\s*ms", REPLY)
     failures = lines.match(_FPING_LINE + "timed out", SENT)
-    lines.take(replies, _FPING_LINE + rf"\d+ bytes, (?P<delay>{_NUMBER}) ms", 1000)
+    lines.take(replies, _FPING_LINE + rf"\d+\s+bytes\s*,\s*(?P<delay>{_NUMBER})\s*ms", 1000)
     lines.take(failures, _FPING_LINE)
     lines.take(replies, _STAMP)
     summaries = lines.match(r"^\S+.* : xmt/rcv", SUMMARY)
@@ -157,7 +163,7 @@ _TOOLS: dict[str, tuple[str, Callable[[Lines], None]]] = {
 def tool_of(reading: Reading, text: Text) -> str | None:
     """The tool whose output this is, if any."""
     head = "\n".join(
-        line[:400].rpartition(" ")[0] if len(line) > 400 else line for line in text.head[:200_000].lower().split("\n")
+        line[:400].rpartition(" ")[0] if len(line) > 400 else line for line in _plain(text.head[:200_000]).split("\n")
     )
     if re.search(r"loss%\W+snt\W|^<mtr ", head, re.MULTILINE):
         raise reading.error(MTR_SUMMARY)
@@ -167,7 +173,7 @@ def tool_of(reading: Reading, text: Text) -> str | None:
 def read_events(reading: Reading, text: Text, tool: str) -> pd.DataFrame:
     """Each line's number, `kind`, `host`, `seq`, `delay` in seconds and `stamp`."""
     reading.has_no_use_for(f"the output of {tool}", "delimiter", "decimal")
-    listing = tool == "fping" and not re.search(_FPING_LINE, text.head[:200_000])
+    listing = tool == "fping" and not re.search(_FPING_LINE, _plain(text.head[:200_000]))
     blocks = []
     for first, body, is_open in text.blocks():
         lines = Lines(body, first)

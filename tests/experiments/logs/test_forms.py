@@ -300,3 +300,19 @@ def test_where_the_blocks_end_changes_nothing(tmp_path_factory, size, text, end,
         patch.setattr(cells, "PART", size // 30)
         assert read_delays(parted).delays == pytest.approx(MS / 1000)
     assert parted.notes == whole.notes
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "gw : [{}], 64 bytes,\x1b[32m {} ms\x1b[0m (20.0 avg, 0% loss)",
+        "gw : [{}] , 64 bytes ,\xa0 {}\xa0ms (20.0 avg, 0% loss)",
+        "64 bytes from gw: icmp_seq={} ttl=57 time=\x1b[1;32m{}\x1b[0m\xa0ms",
+    ],
+)
+def test_colours_and_odd_spaces_lose_no_reply(line, tmp_path):
+    delays = np.random.default_rng(0).gamma(4, 5, 40).round(1)
+    (tmp_path / "log").write_text(
+        "".join(line.format(*probe) + "\n" for probe in enumerate(delays, 1)), encoding="utf-8"
+    )
+    np.testing.assert_allclose(read_delays(Reading(tmp_path / "log")).delays, delays / 1000)
