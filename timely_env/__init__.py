@@ -1,9 +1,11 @@
 """Timely: a Gymnasium benchmark whose optimum is known. Importing it registers the tasks."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from timely_env import tasks as _tasks
 from timely_env.model.system import System
 from timely_env.model.system_file import load_system, save_system
-from timely_env.theory.optimum import Optimum, optimum
 from timely_env.theory.renewal.theorems import (
     Performance,
     Solution,
@@ -11,6 +13,9 @@ from timely_env.theory.renewal.theorems import (
     solve,
     threshold_performance,
 )
+
+if TYPE_CHECKING:
+    from timely_env.theory.optimum import Optimum, optimum
 
 __all__ = [
     "Optimum",
@@ -26,3 +31,13 @@ __all__ = [
 ]
 
 _tasks.register_tasks()
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("Optimum", "optimum"):  # on demand, as they bring in every solver
+        return getattr(importlib.import_module("timely_env.theory.optimum"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

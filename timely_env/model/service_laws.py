@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+import scipy  # which loads scipy.special only when it is used
 
 from timely_env.numerics.decay import Array, ramp, staleness
 from timely_env.numerics.elementary import add_runs, to_exponential
@@ -46,8 +46,8 @@ class Law(ABC):
         """Rising times and their chances, over which a sum is a mean over the law."""
         steps = np.arange(-3.1, 6.0, ATOM_STEP)
         logits = np.pi * np.sinh(steps)
-        chances = np.cosh(steps) * special.expit(logits) * special.expit(-logits)
-        return self.exceeded(special.expit(-logits)), chances / chances.sum()
+        chances = np.cosh(steps) * scipy.special.expit(logits) * scipy.special.expit(-logits)
+        return self.exceeded(scipy.special.expit(-logits)), chances / chances.sum()
 
     def transforms(self, rates: Array) -> tuple[Array, Array]:
         """E staleness(s Y) and E ramp(s Y) for each rate s: the Laplace transform, without cancellation."""
@@ -89,7 +89,7 @@ class Gamma(Law):
     shape: float
 
     def exceeded(self, chance: Array) -> Array:
-        return self.mean / self.shape * special.gammainccinv(self.shape, chance)
+        return self.mean / self.shape * scipy.special.gammainccinv(self.shape, chance)
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Array:
         return rng.gamma(self.shape, self.mean / self.shape, shape)
@@ -112,7 +112,7 @@ class Lognormal(Law):
     log_std: float
 
     def exceeded(self, chance: Array) -> Array:
-        return self.mean * np.exp(-self.log_std * (special.ndtri(chance) + self.log_std / 2))
+        return self.mean * np.exp(-self.log_std * (scipy.special.ndtri(chance) + self.log_std / 2))
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Array:
         return rng.lognormal(math.log(self.mean) - self.log_std**2 / 2, self.log_std, shape)

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy  # which loads scipy.special only when it is used
 
 from timely_env.model.system import System
 from timely_env.numerics.decay import Array, ramp, staleness
@@ -91,13 +91,15 @@ class Erlang(Busy):
 
     def mean_wait(self, threshold: float) -> float:
         turns, x = self.system.processes, threshold / self.turn.mean
-        return float(threshold * special.gammainc(turns, x) - self.span.mean * special.gammainc(turns + 1, x))
+        return float(
+            threshold * scipy.special.gammainc(turns, x) - self.span.mean * scipy.special.gammainc(turns + 1, x)
+        )
 
     def epoch(self, threshold: float) -> Span:
         # The epoch is the threshold plus the turns still left then. Every term is positive this way,
         # whereas the printed formulas subtract numbers that agree to 12 digits for a slow process.
         x = threshold / self.turn.mean
-        chance = np.exp(special.xlogy(self._done, x) - x - special.gammaln(self._done + 1))
+        chance = np.exp(scipy.special.xlogy(self._done, x) - x - scipy.special.gammaln(self._done + 1))
         rest = Span(self.turn.mean * float(chance @ self._left), *(chance @ part for part in self._rest[1:]))
         return rest.after(threshold, self.rates)
 
