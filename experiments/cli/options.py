@@ -84,7 +84,7 @@ def add_link_options(group: Any) -> None:
 def add_process_options(group: Any) -> None:
     """The fields with one number for each process."""
     each: dict[str, Any] = {"type": numbers, "nargs": "+", "metavar": "X"}
-    group.add_argument("--theta", **each, help="each process's rate of mean reversion")
+    group.add_argument("--theta", **each, help="each process's rate of mean reversion; 0 makes its MSE an age")
     group.add_argument("--sigma2", **each, help="each process's squared volatility")
 
 
