@@ -147,7 +147,7 @@ def memory_tables(by_task: dict[str, list[Entry]]) -> list[Table]:
             rows = [
                 [name, with_interval(_difference(high, low)), with_interval(high), with_interval(low)]
                 for name in without
-                if (low := without[name]) and (high := given.get(name))
+                if (low := without[name]) and (high := given.get(name)) and high != low  # or it never reads the belief
             ]
             headers = ["agent", "price [95%]", short_name(shown), short_name(hidden)]
             tables += [Table("The price of memory: the score lost without the belief", headers, rows)] if rows else []
