@@ -70,9 +70,11 @@ def solve(options: Options) -> None:
         "floor_mse": floor_mse(system, RENEWAL),
         "zero_wait_mse": timely_env.constant_wait_performance(system, 0).mse,
     }
-    best, own_floor = timely_env.optimum(whole, dynamics.name), floor_mse(whole, dynamics)
     if options.task and pose(options.task, {}).dynamics == dynamics:  # as that id scores
         best = pose(options.task, {"system": whole}).optimum
+    else:
+        best = timely_env.optimum(whole, dynamics.name)
+    own_floor = floor_mse(whole, dynamics)
     if options.json:
         optimum = {"dynamics": dynamics.name, "floor_mse": own_floor, **dataclasses.asdict(best)}
         print_json(found | {"optimum": optimum, "system": whole.to_dict()})
