@@ -17,11 +17,13 @@ from gymnasium.envs.registration import EnvSpec
 
 from timely_env import System, wrappers
 from timely_env.agents import pretrained
-from timely_env.baselines import baseline
+from timely_env.baselines import Sampler, baseline, oracle, score, score_online
+from timely_env.experiments import fit, run_benchmark
 from timely_env.experiments.cli import build_parser, main
 
 MODULES = ["timely_env", *(f"timely_env.{name}" for name in ("wrappers", "baselines", "agents", "experiments"))]
 TASK = "Timely/TimelineMAFBudget-v0"
+ONLINE = "Timely/UnknownBudget-v0"
 FIT = "fit --delays delays.csv --signals signals.csv"
 COMMANDS = [
     "tasks",
@@ -33,7 +35,24 @@ COMMANDS = [
     "report out",
     "speed --task RenewalMAF --rounds 1",
     FIT,
+    "benchmark --protocol online-v1 --task UnknownAge --agent robbins-monro --steps 20 --seeds 1 --out online --jobs 1",
+    "report online",
 ]
+#: A baseline on a task of each dynamics, and a learner on each online task.
+SCORED = {
+    "Timely/RenewalRRBudget-v0": "zero-wait",
+    "Timely/TimelineMAFBudget-v0": "threshold",
+    "Timely/SchedulingBudget-v0": "threshold",
+    "Timely/Outage-v0": "zero-wait",
+    "Timely/SensingPair-v0": "threshold",
+}
+SCORED_ONLINE = {
+    "Timely/Unknown-v0": "robbins-monro",
+    "Timely/UnknownBudget-v0": "plug-in",
+    "Timely/UnknownAge-v0": "floor",
+    "Timely/Changing-v0": "robbins-monro",
+}
+JAX_TASKS = ["Timely/TimelineMAFBudget-v0", "Timely/SchedulingBudget-v0"]
 
 
 def parameters(function):
@@ -47,7 +66,7 @@ def members(thing):
     """The public attributes that Timely itself gives a class or an object, with the parameters of its methods."""
     kind = thing if inspect.isclass(thing) else type(thing)
     own = [vars(base) for base in kind.__mro__ if base.__module__.startswith("timely_env")]
-    names = {name for space in (*own, vars(thing)) for name in space}
+    names = {name for space in (*own, getattr(thing, "__dict__", ())) for name in space}
     names |= {field.name for field in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else set()
     found = {name: getattr(kind, name, None) for name in sorted(names) if not name.startswith("_")}
     return {name: parameters(value) if inspect.isfunction(value) else None for name, value in found.items()}
@@ -60,6 +79,11 @@ def names():
             thing = getattr(module, name)
             attributes = members(thing) if inspect.isclass(thing) else {}
             found[f"{module.__name__}.{name}"] = {"parameters": parameters(thing), "attributes": attributes}
+    fitted = fit(np.random.default_rng(0).lognormal(0, 1, 300), theta=0.1, sigma2=1, unit="s")
+    trial, sampler = fitted.trial(), Sampler("floor", TASK)
+    trial.reset()
+    with tempfile.TemporaryDirectory() as folder:
+        benchmark = run_benchmark("robbins-monro", "online-v1", tasks="UnknownAge", steps=5, seeds=1, out=folder)
     objects = {
         "a system": System(1, 1),
         "an environment": gym.make(TASK).unwrapped,
@@ -68,8 +92,23 @@ def names():
         "a policy": pretrained(TASK),
         "an online reward": wrappers.OnlineReward(gym.make(TASK)),
         "a menu of waits": wrappers.DiscreteWaits(gym.make(TASK)),
+        "a record of regret": wrappers.RecordRegret(gym.make(TASK)),
+        "an online environment": gym.make(ONLINE).unwrapped,
+        "an online vector environment": gym.make_vec(ONLINE, 2),
+        "an oracle": oracle(TASK),
+        "a sampler": sampler,
+        "a decision": sampler.reset(),
+        "a fit": fitted,
+        "a fit's advice": fitted.advice,
+        "a trial": trial,
+        "a trial's result": trial.result(),
+        "a benchmark's result": benchmark,
     }
-    return found | {name: {"parameters": [], "attributes": members(thing)} for name, thing in objects.items()}
+    return found | described(objects)
+
+
+def described(objects):
+    return {name: {"parameters": [], "attributes": members(thing)} for name, thing in objects.items()}
 
 
 def flags():
@@ -108,7 +147,8 @@ def specs():
     found["keywords"] = gym.make(
         TASK, erasure=0.5, max_wait=9, system=System(0.2, 1, service="constant")
     ).spec.to_json()
-    for wrapper in (wrappers.OnlineReward, wrappers.TimeUnitWaits, wrappers.DiscreteWaits):
+    found["online keywords"] = gym.make(ONLINE, erasure=0.4, service="constant", max_wait=9).spec.to_json()
+    for wrapper in (wrappers.OnlineReward, wrappers.TimeUnitWaits, wrappers.DiscreteWaits, wrappers.RecordRegret):
         found[wrapper.__name__] = wrapper(gym.make(TASK)).spec.to_json()
     return found
 
@@ -132,7 +172,55 @@ def runs(text):
     return found if spec.additional_wrappers else found | {"vector": run(gym.make_vec(spec, 3), 300)}
 
 
-if __name__ == "__main__":
+def scores(task):
+    """The point estimates of a short, seeded score."""
+    if task in SCORED_ONLINE:
+        result = score_online(SCORED_ONLINE[task], task, seed=3, lifetimes=2, steps=200)
+        return {"score": result.score, "regret": result.regret}
+    result = score(baseline(SCORED[task], task), task, seed=3, steps=2**14)
+    return {name: getattr(result, name) for name in ("mse", "rate", "score", "constrained_score")}
+
+
+def jax_names():
+    from timely_env.jax import make
+
+    found = {"timely_env.jax.make": {"parameters": parameters(make), "attributes": {}}}
+    return found | described({"a JAX environment": make(TASK)[0]})
+
+
+def jax_run(task):
+    """As `run`, for the JAX form."""
+    import jax
+
+    from timely_env.jax import make
+
+    env, params = make(task)
+
+    def step(state, key):
+        action_key, step_key = jax.random.split(key)
+        observation, state, reward, *_, info = env.step(step_key, state, env.action_space().sample(action_key), params)
+        return state, {"observation": observation, "reward": reward, **info}
+
+    keys = jax.random.split(jax.random.key(11), 65)
+    steps = jax.jit(lambda: jax.lax.scan(step, env.reset(keys[0], params)[1], keys[1:])[1])()
+    return {name: float(np.sum(values)) for name, values in steps.items()}
+
+
+def new_runs(file):
+    """The seeded runs, less those that another release in the folder of `file` has pinned."""
+    others = [json.loads(path.read_text())["seeded"] for path in file.parent.glob("*.json") if path != file]
     seeded = {name: {"spec": text, "runs": runs(text)} for name, text in specs().items()}
-    surface = {"names": names(), "flags": flags(), "json_keys": json_keys(), "seeded": seeded}
-    Path(sys.argv[1]).write_text(json.dumps(surface, separators=(",", ":")).replace('},"', '},\n"') + "\n")
+    return {name: pinned for name, pinned in seeded.items() if all(other.get(name) != pinned for other in others)}
+
+
+if __name__ == "__main__":
+    file = Path(sys.argv[1])
+    surface = {
+        "names": names(),
+        "flags": flags(),
+        "json_keys": json_keys(),
+        "seeded": new_runs(file),
+        "scores": {task: scores(task) for task in SCORED | SCORED_ONLINE},
+        "jax": {"names": jax_names(), "runs": {task: jax_run(task) for task in JAX_TASKS}},
+    }
+    file.write_text(json.dumps(surface, separators=(",", ":")).replace('},"', '},\n"') + "\n")

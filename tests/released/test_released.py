@@ -8,6 +8,8 @@ from released import surface
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted((DATA / "released").glob("*.json"))}
 each_release = pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
+# A reward or a regret holds a numerical optimum, whose last digits vary with the linear algebra library.
+TOLERANCES = {"reward": {"abs": 1e-3}, "regret": {"abs": 1e-3}, "observation": {"rel": 1e-6}}
 
 
 def assert_takes_the_same_calls(now, then, name):
@@ -17,14 +19,27 @@ def assert_takes_the_same_calls(now, then, name):
     assert all(p[2] is not None or p[1].startswith("VAR") for p in now if p not in then), name
 
 
-@pytest.mark.training
-@each_release
-def test_names(release):
-    found = surface.names()
-    for name, then in release["names"].items():
+def assert_has_the_names(found, pinned):
+    for name, then in pinned.items():
         assert_takes_the_same_calls(found[name]["parameters"], then["parameters"], name)
         for attribute, parameters in then["attributes"].items():
             assert_takes_the_same_calls(found[name]["attributes"][attribute] or [], parameters or [], attribute)
+
+
+def pinned_in(part):
+    """A case for each entry of one part of the pins, which an early release may lack."""
+    return [
+        pytest.param(name, then, id=f"{release}-{name}")
+        for release, data in RELEASES.items()
+        for name, then in data.get(part, {}).items()
+    ]
+
+
+@pytest.mark.training
+def test_names():
+    found = surface.names()
+    for release in RELEASES.values():
+        assert_has_the_names(found, release["names"])
 
 
 @each_release
@@ -45,13 +60,25 @@ def test_json_keys():
             assert set(keys) <= set(found[command]), (name, command)
 
 
-@pytest.mark.parametrize(
-    "pinned", [pytest.param(p, id=f"{r}-{name}") for r, data in RELEASES.items() for name, p in data["seeded"].items()]
-)
-def test_seeded_runs_from_stored_specs(pinned):
+@pytest.mark.parametrize(("name", "pinned"), pinned_in("seeded"))
+def test_seeded_runs_from_stored_specs(name, pinned):
     found = surface.runs(pinned["spec"])
     for form, then in pinned["runs"].items():
         for key, value in then.items():
-            # A reward holds a numerical optimum, whose last digits vary with the linear algebra library.
-            tolerance = {"reward": {"abs": 1e-3}, "observation": {"rel": 1e-6}}.get(key, {"rel": 1e-8})
+            tolerance = TOLERANCES.get(key, {"rel": 1e-8})
             assert found[form][key] == pytest.approx(value, **tolerance), (form, key)
+
+
+@pytest.mark.parametrize(("task", "pinned"), pinned_in("scores"))
+def test_seeded_scores(task, pinned):
+    assert surface.scores(task) == pytest.approx(pinned, rel=1e-5, abs=1e-6)
+
+
+@pytest.mark.ecosystem
+@pytest.mark.parametrize("pinned", [data["jax"] for data in RELEASES.values() if "jax" in data])
+def test_the_jax_form(pinned):
+    pytest.importorskip("gymnax")
+    assert_has_the_names(surface.jax_names(), pinned["names"])
+    for task, then in pinned["runs"].items():
+        found = surface.jax_run(task)
+        assert {name: found[name] for name in then} == pytest.approx(then, rel=1e-3, abs=1e-3), task
