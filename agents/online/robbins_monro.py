@@ -22,12 +22,13 @@ def learn(env: Any, seed: int) -> None:
     known, budget = stream.known, stream.known.max_rate
     rates, variances = known.stale_rates, known.stale_mses
     turns = np.arange(1, known.processes + 1) / known.processes  # how far into a cycle each process is delivered
+    tolerance = 1e-3 / known.service_rate
     error = duration = forced = 0.0
     stale = np.zeros(known.processes)  # the mean of `staleness` over a cycle's busy time
     while not stream.is_over:
         free = error / duration if duration else 0.0
         starts = -turns * np.log1p(-np.minimum(stale, 1 - 1e-16)) + rates * stream.ages[:, 0]
-        wait = float(waits_to_reach(variances, rates, max(free, forced), starts[:, None], 1e-3)[0])
+        wait = float(waits_to_reach(variances, rates, max(free, forced), starts[:, None], tolerance)[0])
         repayment = stream.repayment(settings["patience"])
         info = stream.step(wait + (repayment if forced > free else max(repayment, 0.0)))
 

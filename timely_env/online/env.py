@@ -68,7 +68,8 @@ class OnlineEnv(_HiddenLink, TimelyEnv):
 
     ## Arguments
     `theta`, `sigma2` and `max_rate`, which the agent may read from `env.unwrapped`; `service_rate`, `erasure` and
-    `service`, which fix that part of the link; a whole `system`; `max_wait`; and `render_mode`.
+    `service`, which fix that part of the link; a whole `system`; `max_wait`; and `render_mode`. Where these fix the
+    mean service time, it is the unit of time in the observation, the reward and the default `max_wait`.
     """
 
 

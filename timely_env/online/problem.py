@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 from timely_env import checks
 from timely_env.dynamics import TIMELINE
+from timely_env.dynamics.base import Reward
 from timely_env.model.service_field import Frozen
 from timely_env.model.system_file import as_system
 from timely_env.online.links import ERASURE, LINK_FIELDS, MEAN_SERVICE
@@ -18,6 +19,8 @@ from timely_env.tasks import ONLINE_TASKS, online_task_id
 @dataclass(frozen=True)
 class OnlineProblem(Problem):
     """Its `system` has what the agent knows: the processes and the budget. That system's link only sets the time unit.
+
+    The time unit is the mean service time where keywords fix that, and otherwise 1, the median of the drawn links'.
 
     Attributes:
         fixed: The link's fields that keywords have fixed.
@@ -32,10 +35,16 @@ class OnlineProblem(Problem):
         """Room for the optimum's longest wait on any link that can be drawn."""
         processes, budget = self.system.processes, self.system.max_rate
         longest_cycle = processes / (1 - ERASURE[1]) / budget if budget else 0.0
-        return self.chosen_max_wait or max(2 * MEAN_SERVICE[1] * max(processes, 2), 1.2 * longest_cycle)
+        longest_service = MEAN_SERVICE[1] / self.system.service_rate
+        return self.chosen_max_wait or max(2 * longest_service * max(processes, 2), 1.2 * longest_cycle)
+
+    @cached_property
+    def reward(self) -> Reward:
+        """Minus the error, with its time counted in the time unit."""
+        return Reward(scale=1 / self.system.service_rate)
 
     def simulator(self, envs: int, paid: bool = True) -> OnlineSimulator:
-        return OnlineSimulator(self.system, envs, self.max_wait, self.fixed, self.mean_steps)
+        return OnlineSimulator(self.system, envs, self.max_wait, self.reward, self.fixed, self.mean_steps)
 
     def value_function(self) -> NoReturn:
         raise ValueError("an online task hides its link, and so its values. score_online gives a learner's regret.")
@@ -61,6 +70,8 @@ def make_online_problem(task: str, keywords: Mapping[str, Any]) -> OnlineProblem
             "Leave link out. Timely/Changing-v0 has a link that changes, and Timely/Outage-v0 one with states."
         )
     fixed = Frozen({name: getattr(asked, name) for name in LINK_FIELDS if whole is not None or name in fields})
-    known = known.replace(theta=asked.theta, sigma2=asked.sigma2, max_rate=asked.max_rate)
+    known = known.replace(
+        theta=asked.theta, sigma2=asked.sigma2, service_rate=asked.service_rate, max_rate=asked.max_rate
+    )
     max_wait = None if max_wait is None else checks.positive("max_wait", max_wait)
     return OnlineProblem(known, TIMELINE, max_wait, fixed=fixed, mean_steps=mean_steps)

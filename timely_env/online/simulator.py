@@ -27,9 +27,15 @@ class OnlineSimulator(Simulator):
     """`known` has the processes, the budget and the unit of time. `fixed` and `mean_steps` are those of `next_link`."""
 
     def __init__(
-        self, known: System, envs: int, max_wait: float, fixed: Mapping[str, Any], mean_steps: float | None
+        self,
+        known: System,
+        envs: int,
+        max_wait: float,
+        reward: Reward,
+        fixed: Mapping[str, Any],
+        mean_steps: float | None,
     ) -> None:
-        super().__init__(known, TIMELINE, envs, max_wait, Reward())
+        super().__init__(known, TIMELINE, envs, max_wait, reward)
         self._fixed, self._mean_steps, self.source = fixed, mean_steps, self._draw
         self.block_steps = min(max(BLOCK_SIZE // (envs * known.processes), FEWEST_STEPS), MOST_STEPS)
 
