@@ -11,3 +11,8 @@ def scaled(times: Any) -> Any:
 def unscaled(shown: Any, unit: float = 1.0, longest: float = 2.0**25) -> Any:
     """The times that were shown so. Single precision may round one to 1, which reads as `longest` units."""
     return unit * shown / (1 - shown).clip(min=1 / longest)
+
+
+def resolution(times: Any, unit: float) -> Any:
+    """How far apart two times near these may lie, and still be shown alike in single precision."""
+    return 2.0**-23 * times * (1 + times / unit)

@@ -19,6 +19,8 @@ FEW_DRAWS = 5
 MOST_DRAWS = 2**22
 #: The spacing of the tanh-sinh rule that stands for a continuous law.
 ATOM_STEP = 1 / 512
+#: A decay rate times a mean service time is below this only where theta is 0.
+VANISHING = 1e-21
 
 
 class ServiceDistribution(ABC):
@@ -127,6 +129,19 @@ class Lomax(ServiceDistribution):
 
     def exceeded(self, chance: Array) -> Array:
         return self.mean * (self.shape - 1) * np.expm1(-np.log(np.maximum(chance, 1e-250)) / self.shape)
+
+    def transforms(self, rates: Array) -> tuple[Array, Array]:
+        """A Wiener process's rate stands for 0, and this tail is long enough to tell the two apart: take the limit."""
+        x, (stale, ramped) = rates * self.mean, super().transforms(rates)
+        if not (x < VANISHING).any():
+            return stale, ramped
+        if self.shape <= 2:
+            raise ValueError(
+                f"with theta 0, every policy's MSE is infinite, as lomax delays of shape {self.shape:g} have no finite "
+                "variance. Use a shape above 2, or a positive theta."
+            )
+        limits = x, x * x * (self.shape - 1) / (self.shape - 2)
+        return np.where(x < VANISHING, limits[0], stale), np.where(x < VANISHING, limits[1], ramped)
 
 
 @dataclass(frozen=True)

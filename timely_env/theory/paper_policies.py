@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 from timely_env.dynamics.base import Dynamics
 from timely_env.model.system import System
+from timely_env.theory.paper_order import PaperOrder
 from timely_env.theory.renewal.theorems import constant_wait_performance, solve
-from timely_env.theory.rules import ConstantWait, PaperOrder, Plan, Rule, Threshold
+from timely_env.theory.rules import ConstantWait, Plan, Rule, Threshold
 
 Maker = Callable[[System, Dynamics], Rule]
 

@@ -1,7 +1,6 @@
 """What every solver returns: a `Plan`, with its MSE and a decision `Rule` over times in the system's own units."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -30,6 +29,10 @@ class Rule(ABC):
     def decide(self, seen: Observed, memory: Any = None) -> Decision:
         """Act on what is seen. `memory` is that of the rule's last decision, or None at the start."""
 
+    def having_waited(self, memory: Any, wait: Array) -> Any:
+        """The memory of a decision that was carried out with `wait`, in place of the wait that it asked for."""
+        return memory
+
 
 @dataclass(frozen=True)
 class ConstantWait(Rule):
@@ -51,45 +54,19 @@ class Threshold(Rule):
         return Decision(np.maximum(self.threshold - seen.busy, 0.0))
 
 
-@dataclass(frozen=True)
-class PaperOrder(Rule):
-    """The paper's order, a sample at a time. `rule` sets the wait before each cycle from the busy time.
-
-    Its memory has a row each for: whether it has begun, the process that it sampled, that process's
-    neighbour's age then, and the cycle's busy time so far. With one process, each sample is a cycle.
-    """
-
-    rule: Rule
-    system: System
-
-    def decide(self, seen: Observed, memory: Any = None) -> Decision:
-        ages = seen.ages
-        processes, count = ages.shape
-        if processes == 1:
-            return Decision(self.rule.decide(Observed(ages, ages[0])).wait, np.zeros(count, np.intp))
-        begun, sampled, neighbour_age, busy = np.zeros((4, count)) if memory is None else memory
-        last, columns = sampled.astype(np.intp), np.arange(count)
-        neighbour = ages[(last + 1) % processes, columns]
-        busy = np.where(begun, busy + np.maximum(neighbour - neighbour_age, 0.0), self.system.mean_busy)
-        # A sample that got through leaves its process no older than the next in line.
-        done = ages[last, columns] <= neighbour if self.system.retry_chance else np.ones(count, bool)
-        starting = (begun == 0) | (done & (last == processes - 1))
-        process = np.where(starting, 0, last + done)
-        wait = np.where(starting, self.rule.decide(Observed(ages, busy)).wait, 0.0)
-        neighbour_age = ages[(process + 1) % processes, columns] + wait
-        return Decision(wait, process, np.stack([np.ones(count), process, neighbour_age, busy * ~starting]))
-
-
-def acting(rule: Rule, system: System, dynamics: Dynamics, max_wait: float) -> Callable[[Observations], Array]:
+class Acting:
     """A rule at the start of a run, as a function from a batch of observations to a batch of actions."""
-    memory = None
 
-    def act(observations: Observations) -> Array:
-        nonlocal memory
-        wait, process, memory = rule.decide(dynamics.read(system, observations), memory)
-        return dynamics.write(system, max_wait, wait, process)
+    def __init__(self, rule: Rule, system: System, dynamics: Dynamics, max_wait: float) -> None:
+        self._rule, self._system, self._dynamics, self._max_wait = rule, system, dynamics, max_wait
+        self._memory: Any = None
 
-    return act
+    def __call__(self, observations: Observations) -> Array:
+        wait, process, self._memory = self._rule.decide(self._dynamics.read(self._system, observations), self._memory)
+        return self._dynamics.write(self._system, self._max_wait, wait, process)
+
+
+acting = Acting
 
 
 class ControlVariate(ABC):

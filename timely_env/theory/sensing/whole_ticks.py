@@ -34,10 +34,10 @@ class WholeTicks(Rule):
         if (free := np.flatnonzero(memory[1] == 0)).size:
             own = memory[2:, free] if len(memory) > 2 else None
             wait, process, own = self.rule.decide(Observed(seen.ages[:, free]), own)
+            memory[0, free] += wait / self.tick
             if own is not None:
                 memory = np.vstack([memory, np.zeros((len(own) + 2 - len(memory), count))])
-                memory[2:, free] = own
-            memory[0, free] += wait / self.tick
+                memory[2:, free] = self.rule.having_waited(own, self.tick * np.floor(memory[0, free] + 1e-9))
             memory[1, free] = 1 + (0 if process is None else process)
         idles, process = memory[0] >= 1 - 1e-9, memory[1].astype(np.intp) - 1
         memory[0] -= idles
