@@ -100,8 +100,8 @@ class Controller:
         self._held_since_sample = self._held_since_sample + self.held if sent is None else 0.0
         sample = Sample(sent or 0, delay, lost)
         if (process := dynamics.next_in_step(system, sample)) is not None:
-            self.held = self._debt.wait_before_retry() if self._debt and process == sent else 0.0
-            # To the kernel, a wait before a retry is part of the time that the lost sample took.
+            self.held = self._least_wait()
+            # To the kernel, a wait within a step is part of the time that the last sample took.
             self._note(sample._replace(delay=delay + self.held))
             self.decision = Decision(self.held, process)
             return self.decision
@@ -109,6 +109,9 @@ class Controller:
         block, self._samples = dynamics.given(system, self._samples), []
         compiled(type(dynamics).step)(self._constants, self._state, *block, 0, self._actions, self._shown, self._out)
         return self._decide(errors)
+
+    def _least_wait(self) -> float:
+        return self._debt.wait_before_sample() if self._debt else 0.0
 
     def _note(self, sample: Sample) -> None:
         """Add a sample to the step's. A run of losses is kept as one, so that an outage cannot fill the memory."""
@@ -124,7 +127,7 @@ class Controller:
         else:
             # This sensor idles whole ticks. Its policy is not asked meanwhile, as it would take itself as obeyed.
             dynamics.errors(system, self._state)[:, 0] = errors
-            idles = hold > self._held_since_sample
+            idles = hold > self._held_since_sample or self._least_wait() > 0
             self._actions = dynamics.write(system, max_wait, np.ones(1), None) if idles else self._ask()
             self.held, hold = max_wait * idles, 0.0
         (wait,), (process,) = dynamics.asked(max_wait, self._actions)

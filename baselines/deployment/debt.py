@@ -3,20 +3,21 @@
 The debt is the samples sent minus `max_rate` times the time. It is a token bucket with the sign turned, and the
 virtual queue of Lyapunov optimisation. A policy that spends its budget on average runs a small debt at random, so a
 small one is left alone. Past that, the added wait grows in proportion to the debt, which leaves the policy its own
-pattern of short and long waits.
+pattern of short and long waits. A step may hold any number of samples, so each one is also held back if it would take
+the debt past its limit.
 """
 
 from timely_env.dynamics import Dynamics
 from timely_env.model.system import System
 
-#: In samples. No wait is added up to the first debt. At the second, the added waits alone keep the budget.
+#: In samples. No wait is added up to the first debt. The debt never passes the second.
 FREE, LIMIT = 100.0, 180.0
 #: The most unspent budget that is saved for later, in samples.
 CREDIT = 300.0
 #: On a link with states a good policy saves in one sojourn to spend in the next. It may also save the budget of so many
 #: of the link's correlation times, up to the most.
 CREDIT_MEMORIES, MOST_CREDIT = 30.0, 20_000.0
-#: Where a step holds more samples than this, the debt swings further, and its levels grow in proportion.
+#: Where a step holds more samples than this, a policy saves more before each step, so `CREDIT` grows in proportion.
 SMALL_STEP = 5.0
 
 
@@ -32,7 +33,7 @@ class RunningDebt:
     def __init__(self, system: System, dynamics: Dynamics, share: float = 1.0) -> None:
         self.max_rate, self._step = system.max_rate or 0.0, max(dynamics.samples_per_step(system), 1.0)
         scale = max(self._step / SMALL_STEP, 1.0)
-        self._free, self._limit = share * scale * FREE, share * scale * LIMIT
+        self._free, self._limit = share * FREE, share * LIMIT
         memory = system.chain.memory if system.link else 0.0
         self._credit = scale * CREDIT + min(CREDIT_MEMORIES * memory * self.max_rate, MOST_CREDIT)
         self.samples = 0.0
@@ -43,11 +44,12 @@ class RunningDebt:
             self.samples = max(self.samples + samples - self.max_rate * time, -self._credit)
 
     def wait_before_step(self) -> float:
-        """The time to add to the policy's next wait."""
+        """The time to add to the policy's next wait. At the limit it pays for a whole step, or for all the excess."""
         excess = self.samples - self._free
-        return excess / (self._limit - self._free) * self._step / self.max_rate if excess > 0 else 0.0
+        repaid = min(self._step / (self._limit - self._free), 1.0)
+        return repaid * excess / self.max_rate if excess > 0 else 0.0
 
-    def wait_before_retry(self) -> float:
-        """The time to wait before a lost sample is sent again within a step. That is costly, so it comes last."""
-        excess = self.samples - self._limit
+    def wait_before_sample(self) -> float:
+        """The least wait after which one more sample stays within the limit. `wait_before_step` is never less."""
+        excess = self.samples + 1 - self._limit
         return excess / self.max_rate if excess > 0 else 0.0

@@ -2,11 +2,13 @@ import warnings
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from timely_env.baselines import Sampler
 from timely_env.baselines.deployment.debt import CREDIT, LIMIT
+
+ROUNDING = 1e-6
 
 
 def run(sampler, samples, mean_delay, erasure=0.0, signals=0):
@@ -47,7 +49,7 @@ def test_every_dynamics_keeps_the_budget_and_says_so_once(policy, task, budget, 
     with pytest.warns(UserWarning, match="keep_budget=False") as warned:
         ends = run(Sampler(policy, task), 800, 0.01, erasure, signals)[1]
     debts = np.arange(1, 801) - budget * ends
-    assert len(warned) == 1 and 100 < debts[-1] <= debts.max() < LIMIT + 5
+    assert len(warned) == 1 and 100 < debts[-1] <= debts.max() <= LIMIT + ROUNDING
     with warnings.catch_warnings(action="error"):
         assert 800 - budget * run(Sampler(policy, task, keep_budget=False), 800, 0.01, erasure, signals)[1][-1] > 600
 
@@ -58,13 +60,37 @@ def test_on_the_models_own_link_no_decision_changes(task, erasure):
     assert kept == free
 
 
-@given(st.lists(st.tuples(st.sampled_from([0.0, 0.01, 1.0, 50.0]), st.booleans(), st.integers(1, 150)), max_size=5))
-def test_no_run_of_delays_and_losses_takes_it_past_the_limit(runs):
-    sampler, debt = Sampler("zero-wait", "TimelineMAFBudget", keep_budget=True), 0.0
-    wait = sampler.reset().wait
-    for delay, lost in (outcome for *outcome, count in runs for _ in range(count)):
-        debt, wait = debt + 1 - 0.5 * (wait + delay), sampler.step(delay, lost).wait
-        assert debt <= LIMIT + 2
+@pytest.mark.parametrize(
+    ("task", "keywords"),
+    [
+        ("TimelineMAFBudget", {}),
+        ("TimelineMAFBudget", {"erasure": 0.95}),
+        ("TimelineMAFBudget", {"theta": [0.01] * 100, "sigma2": [1] * 100}),
+        ("TimelineRRBudget", {"theta": [0.01] * 100, "sigma2": [1] * 100}),
+        ("RenewalMAFBudget", {"erasure": 0.95}),
+        ("RenewalRRBudget", {"theta": [0.01] * 30, "sigma2": [1] * 30}),
+        ("SchedulingBudget", {}),
+        ("Outage", {}),
+        ("SensingBudget", {}),
+    ],
+)
+def test_no_run_of_delays_and_losses_takes_it_past_the_limit(task, keywords):
+    sampler, budget = Sampler("zero-wait", task, keep_budget=True, **keywords), 0.25 if task == "Outage" else 0.5
+    readings = {"readings": [0.0, 0.0]} if "Sensing" in task else {}
+
+    @settings(max_examples=10)
+    @example([(0.0, False, 600), (0.0, True, 100)])
+    @given(st.lists(st.tuples(st.sampled_from([0.0, 0.01, 1.0, 50.0]), st.booleans(), st.integers(1, 250)), max_size=5))
+    def check(runs):
+        decision, debt = sampler.reset(**readings), 0.0
+        for delay, lost in (outcome for *outcome, count in runs for _ in range(count)):
+            while decision.process is None:
+                debt, decision = debt - budget * decision.wait, sampler.step(**readings)
+            debt += 1 - budget * decision.wait
+            assert debt <= LIMIT + ROUNDING
+            debt, decision = debt - budget * delay, sampler.step(delay, lost, **readings)
+
+    check()
 
 
 def test_a_quiet_period_buys_a_limited_burst():
