@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from timely_env.baselines.catalog import baseline
 from timely_env.baselines.deployment.controller import Controller, Decision, DeployedPolicy, checked_outcome
 from timely_env.baselines.deployment.debt import RunningDebt
+from timely_env.baselines.deployment.snapshots import Snapshottable
 from timely_env.baselines.scoring.adapters.adapt import Wrapper, adapt
 from timely_env.baselines.scoring.adapters.runners import BatchRunner
 from timely_env.numerics.decay import Array
@@ -17,14 +18,18 @@ from timely_env.numerics.decay import Array
 NOTABLE_SHARE, NOTABLE_SAMPLES = 0.02, 10
 
 
-class Sampler:
+class Sampler(Snapshottable):
     """Runs a policy on a real link. Call `reset`, and then `step` after each sample.
 
     It keeps the ages and any belief from what it is told, takes each wait as obeyed, and draws nothing.
     On a sensing task, both calls also take the current `readings`, and `step` follows each idle tick too.
 
     It keeps the system's budget, `max_rate`, on any link. The policy's decisions stand until it is 100 samples ahead of
-    the budget. From there on its waits are lengthened, so that it never gets more than about 180 ahead.
+    the budget. From there on its waits are lengthened, so that it never gets more than 180 ahead.
+
+    It can be copied or pickled at any point, with its policy, and the copy goes on exactly as the original would. A
+    module's global variables, such as NumPy's global generator, are not copied. A pickle loads only in the same
+    versions of Timely and Python, and loading one runs code.
 
     Args:
         policy: A baseline's name, or anything that `score` takes.

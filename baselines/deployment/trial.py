@@ -8,7 +8,7 @@ needs no model of the link, as the MSE is a known function of the ages, which th
 - The start of each block is a washout, which is not measured: what the other arm did to the link carries over into it.
   Blocks grow as the trial goes on, so that the washout outlasts ever longer effects as the interval narrows.
 - A phase whose time is up runs on for a few deliveries. The sample then in flight tends to be a slow one, and the stale
-  estimate that it leaves must count against the arm that sent it.
+  estimate that it leaves must count against the arm that sent it. So a whole outage falls in one block, too.
 """
 
 import math
@@ -20,6 +20,7 @@ from timely_env import checks
 from timely_env.baselines.deployment.confidence_sequence import PairedBatches
 from timely_env.baselines.deployment.controller import Controller, Decision, DeployedPolicy, checked_outcome
 from timely_env.baselines.deployment.debt import RunningDebt
+from timely_env.baselines.deployment.snapshots import Snapshottable
 from timely_env.baselines.deployment.trial_result import TrialResult, conclude
 from timely_env.dynamics.scheduling_mean import add_mean_error, age, table_without_service
 from timely_env.numerics.decay import Array
@@ -35,12 +36,12 @@ GROWTH_PAIRS = 10
 RUN_ON_ROUNDS = 2
 
 
-class Trial:
+class Trial(Snapshottable):
     """Runs a waiting rule and the floor in turns on a real link, and measures the rule's gain. `Fit.trial` makes one.
 
     Use it as a `Sampler`: call `reset`, and then `step` after each sample. Call `result` as often as you like, and stop
     when it names a rule to keep. It takes each wait as obeyed, keeps the budget in each arm, and uses a fixed amount of
-    memory.
+    memory. It can be copied or pickled at any point, as a `Sampler` can.
     """
 
     def __init__(self, arms: Sequence[DeployedPolicy], rule: str, block: float, seed: int) -> None:
@@ -79,7 +80,7 @@ class Trial:
 
         Args:
             delay: How long the sample held the link. For a lost sample, that is the time until you gave it up.
-            lost: Whether it was lost. Without feedback this changes no decision, but it is measured if you know it.
+            lost: Whether it was lost. Without feedback the rules do not see this, but report it if you know it.
 
         Returns:
             The next decision.
@@ -100,7 +101,7 @@ class Trial:
         decision = self._controller.step(delay, lost)
         if self._time_left > 0:
             self._time_left -= wait + delay
-        elif not (lost and self._system.feedback):
+        elif not lost:
             self._deliveries_left -= 1
         if self._deliveries_left:
             return decision

@@ -44,6 +44,10 @@ class PolicyState:
         if torch and torch.cuda.is_initialized():
             self._generators += torch.cuda.default_generators
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy searches its own copy of the policy, as much of what was found cannot be pickled alone."""
+        return PolicyState, (self.found[0],)
+
     @contextmanager
     def evaluation_mode(self) -> Iterator[None]:
         """Turn off dropout and the updates of batch norm. An exported module has no `eval`, so this sets the flags."""
