@@ -3,7 +3,11 @@
 An ordinary 95% interval misleads someone who stops as soon as it excludes 0. A confidence sequence holds the truth at
 all times at once, and is about half as wide again. This one is Robbins's normal mixture boundary, applied to an
 estimated variance as in Waudby-Smith and others, "Time-uniform central limit theory and asymptotic confidence
-sequences". The variance is by batch means and the delta method.
+sequences". The variance is by batch means.
+
+The interval is Fieller's: it holds each ratio that a paired t-test does not reject. A pair of blocks with an outage
+adds as much to that test's standard error as to its mean, so a few outages decide nothing, however long they are. The
+delta method lacks that property. No pair is left out, so a rule that does bring on outages is charged for them.
 """
 
 import math
@@ -23,11 +27,28 @@ LEAST_PAIRS = 10
 MOST_BATCHES = 64
 
 
-class LogRatio(NamedTuple):
-    """The log of the second arm's MSE over the first's, and its interval's half-width. They may be NaN and infinite."""
+class Ratio(NamedTuple):
+    """The second arm's MSE over the first's.
+
+    Attributes:
+        estimate: NaN until each arm has been measured.
+        low: The interval's lower end, which may be 0.
+        high: Its upper end, which may be infinite.
+        spread: The covariance of the two MSEs, each over its estimate, times the boundary squared. None at first.
+        largest_share: The share of all the error that is in one batch.
+    """
 
     estimate: float
-    reach: float
+    low: float = 0.0
+    high: float = math.inf
+    spread: Array | None = None
+    largest_share: float = 0.0
+
+    def growth_to_reject(self, ratio: float) -> float:
+        """How many times as much data of the same kind would put `ratio` outside the interval."""
+        assert self.spread is not None
+        weights = np.array([-ratio, self.estimate])
+        return float(weights @ self.spread @ weights / weights.sum() ** 2) if weights.sum() else math.inf
 
 
 class PairedBatches:
@@ -44,19 +65,35 @@ class PairedBatches:
         self._sums[self.pairs // self._batch_pairs] += pair
         self.pairs += 1
 
-    def log_ratio(self) -> LogRatio:
+    def ratio(self) -> Ratio:
         """The estimate so far."""
         batches = self._sums[: math.ceil(self.pairs / self._batch_pairs)]
-        totals = batches.sum(axis=0)
-        if not (totals > 0).all():
-            return LogRatio(math.nan, math.inf)
-        signs = np.array([[-1, 1], [1, -1]])  # of each total in the log ratio
-        estimate = float((signs * np.log(totals)).sum())
+        if not (batches.sum(axis=0) > 0).all():
+            return Ratio(math.nan)
+        errors, times = batches[..., 0], batches[..., 1]
+        first, second = errors.sum(axis=0) / times.sum(axis=0)
+        estimate = float(second / first)
         if self.pairs < LEAST_PAIRS:
-            return LogRatio(estimate, math.inf)
-        residuals = (signs * batches / totals).sum(axis=(1, 2))
-        error = math.sqrt(len(batches) * residuals.var(ddof=1))
-        return LogRatio(estimate, error * boundary(self.pairs, len(batches) - 1))
+            return Ratio(estimate)
+        # A block may outlast its partner, and that extra time is charged at the MSE of both arms together. At an arm's
+        # own MSE, an outage that is most of the arm's time would look typical of it.
+        extra_times = times - times[:, ::-1]
+        shares = errors / errors.sum(axis=0) - extra_times / times.sum()
+        spread = boundary(self.pairs, len(batches) - 1) ** 2 * len(batches) * np.cov((shares / shares.sum(axis=0)).T)
+        low, inverse_high = _fieller_lower_end(spread), _fieller_lower_end(spread[::-1, ::-1])
+        high = estimate / inverse_high if inverse_high else math.inf
+        return Ratio(estimate, estimate * low, high, spread, float(errors.sum(axis=1).max() / errors.sum()))
+
+
+def _fieller_lower_end(spread: Array) -> float:
+    """The least r >= 0 for which `second - r * first` is within its half-width of 0, where both are estimated as 1.
+
+    `spread` is their covariance matrix times the boundary squared.
+    """
+    (square, cross), (_, constant) = 1 - spread
+    if constant <= 0:
+        return 0.0
+    return float(constant / (cross + math.sqrt(max(cross**2 - square * constant, 0.0))))
 
 
 def boundary(pairs: int, degrees_of_freedom: int) -> float:

@@ -4,12 +4,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from timely_env.baselines.deployment.confidence_sequence import LEAST_PAIRS, LogRatio, PairedBatches
+from timely_env.baselines.deployment.confidence_sequence import LEAST_PAIRS, PairedBatches, Ratio
 
 #: A rule that is shown to gain less than this is not worth running.
 NEGLIGIBLE = 0.01
 #: No forecast goes beyond this many times the trial's length so far.
 FURTHEST = 100
+#: An open verdict is put down to an outage where one batch of blocks has this share of all the error.
+OUTAGE_SHARE = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,7 @@ class TrialResult:
         rule: The name of the rule that is tried against the floor.
         gain: The share of the floor's MSE that the rule saved. NaN until each arm has finished a block.
         interval: Of `gain`. With 95% confidence it holds the true gain at every look, however many you take. It is
-            `(-inf, 1)` until each arm has finished ten blocks.
+            `(-inf, 1)` until each arm has finished ten blocks, and an outage can widen it as far again.
         rates: The samples per second of `"floor"` and of the rule, by name. NaN for an arm that has not run.
         keep: The name of the one to keep, for `Fit.sampler(rule=...)`. None while that is open.
         time: The seconds for which the trial has run.
@@ -46,20 +48,21 @@ def conclude(
     batches: PairedBatches, rule: str, samples: Sequence[int], times: Sequence[float], assumed_erasure: float
 ) -> TrialResult:
     """The result, from each arm's samples and time. `assumed_erasure` stood in for losses that were not reported."""
-    found, time = batches.log_ratio(), sum(times)
+    found, time = batches.ratio(), sum(times)
     rates = [count / spent if spent else math.nan for count, spent in zip(samples, times, strict=True)]
-    gain, low, high, keep = -math.expm1(found.estimate), -math.inf, 1.0, None
-    if math.isinf(found.reach):
+    gain, low, high, keep = 1 - found.estimate, 1 - found.high, 1 - found.low, None
+    if found.spread is None:
         needed = time * max(LEAST_PAIRS - batches.pairs, 1) / batches.pairs if batches.pairs else math.nan
         text = f"Keep the trial running: it has finished {batches.pairs} of the {LEAST_PAIRS} pairs of blocks that "
         text += "a first interval needs." + (f" That takes about {_rounded(needed)} s more." if needed > 0 else "")
     else:
-        low, high = -math.expm1(found.estimate + found.reach), -math.expm1(found.estimate - found.reach)
         keep = rule if low > 0 else "floor" if high < NEGLIGIBLE else None
         needed = 0.0 if keep else time * _growth_needed(found)
+        interval = f"{low:.1%} to {high:.1%}" if math.isfinite(low) else f"at most {high:.1%}"
+        verdict = _verdict(keep, rule, needed, time, found.largest_share)
         text = (
-            f"{_verdict(keep, rule, needed, time)} Against the floor, the {rule} rule's gain is {gain:.1%} "
-            f"(95%: {low:.1%} to {high:.1%}). Its rate is {rates[1]:.3g} samples a second, and "
+            f"{verdict} Against the floor, the {rule} rule's gain is {gain:.1%} "
+            f"(95%: {interval}). Its rate is {rates[1]:.3g} samples a second, and "
             f"the floor's is {rates[0]:.3g}."
         )
     if assumed_erasure:
@@ -69,15 +72,21 @@ def conclude(
     return TrialResult(rule, gain, (low, high), {"floor": rates[0], rule: rates[1]}, keep, time, needed, text)
 
 
-def _growth_needed(found: LogRatio) -> float:
+def _growth_needed(found: Ratio) -> float:
     """The further time, over the time so far, until the interval clears 0 or `NEGLIGIBLE`, whichever is first."""
-    distance = max(-found.estimate, found.estimate - math.log1p(-NEGLIGIBLE))
-    return max((found.reach / distance) ** 2 - 1, 0.1)
+    to_keep_rule = found.growth_to_reject(1.0) if found.estimate < 1 else math.inf
+    to_keep_floor = found.growth_to_reject(1 - NEGLIGIBLE) if found.estimate > 1 - NEGLIGIBLE else math.inf
+    return max(min(to_keep_rule, to_keep_floor) - 1, 0.1)
 
 
-def _verdict(keep: str | None, rule: str, needed: float, time: float) -> str:
+def _verdict(keep: str | None, rule: str, needed: float, time: float, largest_share: float) -> str:
     if keep:
         return f"Keep the {rule} rule." if keep == rule else f"Keep the floor: waiting gains under {NEGLIGIBLE:.0%}."
+    if largest_share > OUTAGE_SHARE:
+        return (
+            f"Undecided: one stretch, such as an outage, has {largest_share:.0%} of all the error, and may have met "
+            "either rule by chance. If it is not typical of the link, call reset(). Otherwise keep the trial running."
+        )
     if needed > FURTHEST * time:
         return (
             f"Undecided, and so close that it may take over {FURTHEST} times as long to tell. Keep the floor, unless "

@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -71,15 +72,58 @@ def test_a_link_with_the_period_of_the_blocks_favours_neither_arm():
     assert result.interval[0] < 0 < result.interval[1] and abs(result.gain) < 0.05
 
 
+@pytest.mark.parametrize("theta", [0, THETA])
+@pytest.mark.parametrize("feedback", [True, False])
+@pytest.mark.parametrize(
+    "outage", [[(1.0, True)] * 60, [(20.0, True)] * 300, [(600.0, False)]], ids=["short", "long", "stall"]
+)
+def test_outages_do_not_make_it_keep_the_wrong_rule(theta, feedback, outage):
+    """The link is steady, so the arm that waits less is the better one."""
+    system, rng = ONE.replace(theta=theta, feedback=feedback), np.random.default_rng(0)
+    for seed, (count, better) in enumerate(itertools.product((1, 1, 3), ("floor", "mine"))):
+        floor, rule = (0.0, 0.1) if better == "floor" else (0.1, 0.0)
+        trial, starts = trial_of(ConstantWait(rule), system, floor, block=2.0, seed=seed), rng.integers(500, size=count)
+        trial.reset()
+        for step in range(800):
+            for delay, lost in outage * (step in starts) + [(0.1, False)]:
+                trial.step(delay, lost)
+            assert step % 100 != 99 or trial.result().keep in (better, None)
+
+
+def test_it_says_when_an_outage_keeps_the_verdict_open():
+    trial = trial_of(ConstantWait(1.0), ONE.replace(theta=0))
+    assert run(trial, steady, 1000)[0].keep == "floor"
+    for delay in ([1000.0] + [1.0] * 7) * 2 + [1.0] * 100:
+        trial.step(delay)
+    result = trial.result()
+    assert result.keep is None and "outage" in result.text and "inf" not in result.text and result.time_needed > 0
+
+
+@pytest.mark.parametrize("theta", [0, THETA])
+def test_a_rule_that_brings_on_outages_is_charged_for_them(theta):
+    """Without its outages, the arm that never waits would be the better one."""
+
+    def overloads(rng, now, idle):
+        return (30.0 if not idle and rng.random() < 0.01 else 0.1), False
+
+    system = ONE.replace(theta=theta)
+    stalling = system.replace(service={"law": "discrete", "values": [0.1, 30], "probabilities": [0.99, 0.01]})
+    calm = constant_wait_performance(system.replace(service_rate=10), 0.2)
+    result, _ = run(trial_of(ConstantWait(0.2), system), overloads, 10_000)
+    gain = 1 - calm.mse / constant_wait_performance(stalling, 0).mse
+    assert result.keep == "mine" and result.interval[0] < gain < result.interval[1]
+
+
 def test_looking_after_every_pair_does_not_mislead():
     rng, runs, misled, naive = np.random.default_rng(0), 200, 0, 0
     for _ in range(runs):
         batches, pairs = PairedBatches(), np.stack([rng.gamma(3, 1, (150, 2)), np.ones((150, 2))], axis=-1)
-        looks = [batches.add(pair) or batches.log_ratio() for pair in pairs]
-        misled += any(abs(look.estimate) > look.reach for look in looks)
-        naive += any(abs(look.estimate) > 1.96 * math.sqrt(2 / 3 / n) for n, look in enumerate(looks[9:], 10))
+        looks = [batches.add(pair) or batches.ratio() for pair in pairs]
+        misled += any(not look.low <= 1 <= look.high for look in looks)
+        naive += any(abs(math.log(one.estimate)) > 1.96 * math.sqrt(2 / 3 / n) for n, one in enumerate(looks[9:], 10))
     assert misled / runs <= 0.05 and naive / runs > 0.2
-    assert looks[-1].reach == pytest.approx(3.2 * math.sqrt(2 / 3 / 150), rel=0.35)  # three standard errors
+    reach = math.log(looks[-1].high / looks[-1].low) / 2
+    assert reach == pytest.approx(3.2 * math.sqrt(2 / 3 / 150), rel=0.35)  # three standard errors
 
 
 def test_its_memory_is_bounded_and_nothing_is_dropped():
@@ -88,7 +132,7 @@ def test_its_memory_is_bounded_and_nothing_is_dropped():
     for pair in pairs:
         batches.add(pair)
     floor, rule = pairs[..., 0].sum(axis=0) / pairs[..., 1].sum(axis=0)
-    assert batches._sums.nbytes == size and batches.log_ratio().estimate == pytest.approx(math.log(rule / floor))
+    assert batches._sums.nbytes == size and batches.ratio().estimate == pytest.approx(rule / floor)
 
 
 def test_it_keeps_the_budget_in_each_arm():
