@@ -9,6 +9,10 @@ from scipy.special import stdtrit
 from timely_env.baselines.scoring.result import Interval, with_interval
 from timely_env.numerics.decay import Array
 
+#: The weight of the bad lifetimes that a sample may have missed, over that of its heaviest one. It is set by
+#: simulation, so that the interval covers on `UnknownAge`, whose regrets have the heaviest tail.
+UNSEEN_WEIGHT = 2.0
+
 
 @dataclass(frozen=True)
 class OnlineScore:
@@ -17,7 +21,8 @@ class OnlineScore:
     Attributes:
         score: `1 - (the lifetimes' regrets) / (what the floor loses to the optimum in the same time)`, after all the
             steps. None where the floor is itself optimal on every link.
-        interval: The 95% interval of `score`, over the links and the draws. None with one lifetime.
+        interval: The 95% interval of `score`, over the links and the draws. It reaches further down than up, as a
+            learner's worst lifetimes are rare. None unless the floor loses something in two lifetimes or more.
         scores: The score so far, after 100 steps, 1,000 and so on, and after the last.
         intervals: The interval of each of `scores`.
         regret: A lifetime's mean regret, in the units of `info["error"]`.
@@ -54,10 +59,7 @@ def checkpoints(steps: int) -> list[int]:
 
 
 def estimate(marks: Sequence[int], regrets: Array, gaps: Array) -> OnlineScore:
-    """From the totals, with a row for each lifetime and a column for each of `marks`.
-
-    The score is a ratio of sums. Its standard error is by the delta method (Cochran, "Sampling Techniques", 6.4).
-    """
+    """From the totals, with a row for each lifetime and a column for each of `marks`."""
     count = len(regrets)
     scores: dict[int, float | None] = {}
     intervals: dict[int, Interval | None] = {}
@@ -65,11 +67,23 @@ def estimate(marks: Sequence[int], regrets: Array, gaps: Array) -> OnlineScore:
         if steps == marks[-1] or (steps >= 100 and str(steps).rstrip("0") == "1"):
             scores[steps] = intervals[steps] = None
             if gap.any():
-                lost = float(regret.sum() / gap.sum())
-                scores[steps] = 1 - lost
-                if count > 1:
-                    error = np.std(regret - lost * gap, ddof=1) / np.sqrt(count) / gap.mean()
-                    half = float(stdtrit(count - 1, 0.975) * error)
-                    intervals[steps] = 1 - lost - half, 1 - lost + half
+                scores[steps], intervals[steps] = 1 - float(regret.sum() / gap.sum()), _interval(regret, gap)
     means = dict(zip(marks, regrets.mean(axis=0).tolist(), strict=True))
     return OnlineScore(scores[marks[-1]], intervals[marks[-1]], scores, intervals, means[marks[-1]], means, count)
+
+
+def _interval(regret: Array, gap: Array) -> Interval | None:
+    """The 95% interval of `1 - regret.sum() / gap.sum()`, where a few lifetimes may carry most of either sum.
+
+    The standard error is the jackknife's, and its degrees of freedom are Kish's effective sample size. Neither can
+    show a rare, costly lifetime that is not in the sample. So the lower end also allows for unseen lifetimes in which
+    the share of the gap that is lost is the geometric mean of the learner's own share and the floor's, which is 1.
+    """
+    count, weights, lost = gap.size, gap / gap.sum(), regret.sum() / gap.sum()
+    if count < 2 or weights.max() == 1:
+        return None
+    without_each = (regret.sum() - regret) / (gap.sum() - gap)
+    error = np.sqrt((count - 1) * np.mean((without_each - lost) ** 2))
+    half = stdtrit(min(1 / (weights @ weights), count - 1), 0.975) * error
+    unseen = UNSEEN_WEIGHT * weights.max() * (np.sqrt(lost) - lost) if 0 < lost < 1 else 0.0
+    return float(1 - lost - half - unseen), float(1 - (lost - min(half, abs(lost))))  # no regret is negative
