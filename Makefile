@@ -6,7 +6,7 @@ PIP := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-c
 # Only the modules that are imported get compiled, and each only once. Without that cache, every worker compiles torch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: benchmark test test-slow test-ecosystem test-lowest lint docs leaderboard pictures advice-study index-study
+.PHONY: benchmark test test-slow test-ecosystem test-lowest lint docs leaderboard pictures audit advice-study index-study
 
 benchmark: $(VENV)/.installed
 	$(BIN)/timely benchmark $(ARGS)
@@ -49,6 +49,9 @@ leaderboard: $(VENV)/.installed-jax
 	$(BIN)/timely benchmark --protocol online-v1 --out results/online-v1 $(ARGS)
 	$(BIN)/python tools/publish_leaderboard.py results/100k-v2* results/3m-v2* results/online-v1
 	$(MAKE) docs
+
+audit: $(VENV)/.installed
+	$(BIN)/python -m tools.audit $(ARGS)
 
 advice-study: $(VENV)/.installed
 	$(BIN)/python tools/advice_study.py $(ARGS)

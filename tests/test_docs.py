@@ -171,7 +171,7 @@ def test_each_row_of_the_scoring_table(timely, monkeypatch):
             model.policy.action_net.weight *= 300
         return model
 
-    def acting(model, see=lambda seen: seen):
+    def Acting(model, see=lambda seen: seen):
         return lambda seen: model.predict(see(seen), deterministic=True)[0]
 
     task, score = "Timely/RenewalMAF-v0", partial(score, steps=1024)
@@ -189,17 +189,17 @@ def test_each_row_of_the_scoring_table(timely, monkeypatch):
     names = {"function": lambda seen: -seen, "loaded": PPO.load("model.zip"), "plain": PPO.load("plain.zip")}
     names |= {"policy": policy, "model": model, "module": module, "stacked": stacked}
     names |= {"score": score, "task": task, "statistics": statistics, "wrap": wrap}
-    normalised = score(acting(model, statistics.normalize_obs), task)
+    normalised = score(Acting(model, statistics.normalize_obs), task)
     expected = {
         **dict.fromkeys(["function", "mine:function"], score(lambda seen: -seen, task)),
-        **dict.fromkeys(["policy", "policy.npz"], score(acting(policy), task)),
+        **dict.fromkeys(["policy", "policy.npz"], score(Acting(policy), task)),
         **dict.fromkeys(["model", "loaded", "model.zip"], normalised),
-        "plain": score(acting(names["plain"]), task),
-        "stacked": score(acting(stacked), task, wrapper=wrap),
+        "plain": score(Acting(names["plain"]), task),
+        "stacked": score(Acting(stacked), task, wrapper=wrap),
         "module": score(lambda seen: module.weight.item() * seen + module.bias.item(), task),
-        str(zoo_run): score(acting(PPO.load(next(zoo_run.glob("*.zip")))), task),
+        str(zoo_run): score(Acting(PPO.load(next(zoo_run.glob("*.zip")))), task),
     }
-    assert abs(score(acting(model), task).regret - normalised.regret) > 0.01
+    assert abs(score(Acting(model), task).regret - normalised.regret) > 0.01
 
     lines = re.findall(r"(?m)\| `((?:score\(|timely score).*)` \|$", TEXTS["scoring.md"])
     timely("--version")  # drops what the Zoo has printed

@@ -12,7 +12,7 @@ from timely_env.theory.renewal.theorems import Performance, Solution
 if TYPE_CHECKING:
     from timely_env.theory.optimum import Optimum
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Optimum",
     "Performance",

@@ -66,7 +66,7 @@ class Problem:
     @property
     def rate_solver(self) -> str:
         """The name under which `optimal_rate` is stored."""
-        return f"rate-1-{self.dynamics.name}" + "-first" * ("score" in self.keeps)
+        return f"rate-2-{self.dynamics.name}" + "-first" * ("score" in self.keeps)
 
     @cached_property
     def optimal_rate(self) -> tuple[float, float]:
@@ -77,6 +77,7 @@ class Problem:
             self.rate_solver,
             self.system,
             lambda system: measured_rate(system, self.dynamics, self.best.rule, RATE_WORK),
+            ["numbers"],
         )
         return tuple(found["numbers"].tolist())
 

@@ -79,7 +79,8 @@ def optimum(system: SystemLike, dynamics: str = "renewal") -> "Optimum":
 
     It is exact for any number of processes under `renewal`, and on the timeline with feedback or without erasures.
     Otherwise it is exact for one or two processes, or three under `scheduling`, and the best known for more. Under
-    `bursty` it also needs feedback and two link states. A slow solution shows its progress, and is kept on disk.
+    `bursty` it also needs feedback and two link states. Where a grid proves too coarse, the result is only the best
+    known. A slow solution shows its progress, and is kept on disk.
 
     Args:
         system: A `System`, a dict of its fields, or the path of a system file.

@@ -20,7 +20,7 @@ from timely_env.dynamics.events import Sample
 from timely_env.model.system import System
 from timely_env.numerics.decay import Array
 from timely_env.numerics.jit import compiled
-from timely_env.theory.rules import Rule, acting
+from timely_env.theory.rules import Acting, Rule
 
 Act = Callable[[Observations], Array]
 
@@ -50,7 +50,7 @@ class DeployedPolicy(NamedTuple):
 def deployed_rule(rule: Rule, system: System, dynamics: Dynamics) -> DeployedPolicy:
     """A rule as a policy, with no task to solve and no cap on its waits."""
     longest = dynamics.unlimited_wait(system)
-    return DeployedPolicy(system, dynamics, longest, lambda: acting(rule, system, dynamics, longest))
+    return DeployedPolicy(system, dynamics, longest, lambda: Acting(rule, system, dynamics, longest))
 
 
 def checked_outcome(delay: Any, lost: Any) -> tuple[float, bool]:

@@ -13,11 +13,13 @@ from timely_env import checks, usage
 from timely_env.baselines.catalog import baseline_for
 from timely_env.baselines.scoring.adapters.adapt import Wrapper, adapt, own_runner
 from timely_env.baselines.scoring.adapters.runners import Runner
+from timely_env.baselines.scoring.agreement import Agreement, Claims, check_claims
 from timely_env.baselines.scoring.constrained import as_score, constrained_regret
 from timely_env.baselines.scoring.result import Interval, Score
 from timely_env.numerics.decay import Array
 from timely_env.problem import Problem
-from timely_env.theory.optimum import LEAST_GAP, floor_mse, floor_rate
+from timely_env.theory.long_delays import unseen_share
+from timely_env.theory.optimum import floor_mse, floor_rate, gain_over_floor
 from timely_env.theory.simulated.estimators import Control, Estimate, controlled, paired_excess, ratio, standard_error
 from timely_env.theory.simulated.rollout import RolloutSize, Totals, size_for, start_runs, totals_of
 from timely_env.theory.value_functions.tracking import gain_from_memory
@@ -98,20 +100,52 @@ def score_runner(runner: Runner, seed: int = 0, steps: int | None = None, progre
         _reference(name, unclipped, size, seed, part)
         for name, part in zip(("optimal", "floor"), thirds[1:], strict=True)
     )
-    priced = [one.penalised(best.price) for one in (totals, optimal, floor)]
-    regret = paired_excess(priced[0], priced[1], priced[2], _floor_regret(problem))
-    controls = [Control(floor.rate(), floor_rate(system, problem.dynamics))]
-    if best.price:
-        controls.append(Control(optimal.rate(), *unclipped.optimal_rate))
+    claims = _claims(unclipped, size)
+    agreement = check_claims(claims, floor, optimal, size.length / problem.dynamics.steps_per_round(system))
+    regret, adjusted_rate = _with_control_variates(totals, floor, optimal, claims, agreement)
     # Where the two references never part, this run holds no measure of the gap between them.
-    gap = score_unit(problem) if priced[1].value != priced[2].value else None
+    gap = score_unit(problem) if floor.penalised(best.price).value != optimal.penalised(best.price).value else None
     mse, rate = ratio(totals.error, totals.duration), ratio(totals.samples, totals.duration)
-    result = make_score(problem, regret, controlled(totals.rate(), controls), mse, rate, gap)
+    result = make_score(problem, regret, adjusted_rate, mse, rate, gap)
     played = runner.played
-    if too_good := _too_good(problem, result, gap):
-        warnings.warn(too_good, stacklevel=3)
-        played = replace(played, warnings=(*played.warnings, too_good))
+    if warning := agreement.warning or _too_good(problem, result, gap):
+        warnings.warn(warning, stacklevel=3)
+        played = replace(played, warnings=(*played.warnings, warning))
     return replace(result, played=played)
+
+
+def _claims(problem: Problem, size: RolloutSize) -> Claims:
+    system, best, floor = problem.system, problem.best, floor_mse(problem.system, problem.dynamics)
+    return Claims(
+        floor_mse=floor,
+        floor_rate=floor_rate(system, problem.dynamics),
+        optimal_mse=best.mse,
+        error=best.error,
+        price=best.price,
+        max_rate=system.max_rate,
+        optimal_rate=problem.optimal_rate if best.price else None,
+        unseen_share=lambda: unseen_share(system, floor, size.envs * size.length * problem.samples_per_step),
+    )
+
+
+def _with_control_variates(
+    policy: Totals, floor: Totals, optimal: Totals, claims: Claims, agreement: Agreement
+) -> tuple[Estimate, tuple[float, Array, float]]:
+    """The priced regret and the rate. Only a reference whose claims held serves as a control variate."""
+    gain, level = claims.floor_mse - claims.optimal_mse, claims.optimal_mse + claims.price * (claims.max_rate or 0.0)
+    if not agreement.optimal:  # the solver's value function is in doubt too
+        policy, floor = policy._replace(controlled=None), floor._replace(controlled=None)
+    own, high, low = (one.penalised(claims.price) for one in (policy, floor, optimal))
+    if agreement.optimal:
+        regret = paired_excess(own, low, *((high, gain) if agreement.floor else (low, 0.0)))
+    elif agreement.floor:
+        regret = Estimate(own.value - high.value + gain, own.residuals - high.residuals)
+    else:
+        regret = Estimate(own.value - level, own.residuals)
+    controls = [Control(floor.rate(), claims.floor_rate)] if agreement.floor else []
+    if claims.optimal_rate and agreement.optimal:
+        controls.append(Control(optimal.rate(), *claims.optimal_rate))
+    return regret, controlled(policy.rate(), controls) if controls else (*policy.rate(), 0.0)
 
 
 def make_score(
@@ -164,9 +198,9 @@ def _too_good(problem: Problem, result: Score, gap: float | None) -> str | None:
     excess = -result.regret - (high - low) - (1e-3 * gap if gap else 1e-4 * best.mse)
     if excess <= 0:
         return None
-    bound = problem.optimum.lower_bound if best.bracket or not best.exact else best.mse - 3 * best.extrapolation
+    bound = problem.optimum.lower_bound if best.bracket or not best.exact else best.mse
     # One step of policy improvement gets nearly all that memory can give, so twice its gain is a safe allowance.
-    room = best.mse - bound + 2 * gain_from_memory(problem.system, best.values)
+    room = best.mse - bound + best.error + 2 * gain_from_memory(problem.system, best.values)
     if excess <= room:
         return None
     most = f"a score of {1 + room / gap:.3f}" if gap else f"a regret of {-room:.3g}"
@@ -179,8 +213,7 @@ def _too_good(problem: Problem, result: Score, gap: float | None) -> str | None:
 
 def score_unit(problem: Problem) -> float | None:
     """The regret that costs one whole point of score, or None where the solver cannot tell the floor from optimal."""
-    gap = _floor_regret(problem)
-    return gap if gap > max(LEAST_GAP * problem.best.mse, problem.best.extrapolation) else None
+    return gain_over_floor(problem.system, problem.dynamics, problem.best)
 
 
 def _default_steps(runner: Runner) -> int:
@@ -188,10 +221,6 @@ def _default_steps(runner: Runner) -> int:
     if runner.played.one_at_a_time:
         return min(steps, UNBATCHED_STEPS)
     return min(steps, UNBATCHED_STEPS * min(*runner.widths, 8)) if runner.widths else steps
-
-
-def _floor_regret(problem: Problem) -> float:
-    return floor_mse(problem.system, problem.dynamics) - problem.best.mse
 
 
 def _reference(name: str, problem: Problem, size: RolloutSize, seed: int, progress: Progress | None) -> Totals:

@@ -16,13 +16,13 @@ class Score:
     it maximises the reward, which refunds unspent budget at the price. They are equal where the budget is slack.
 
     Attributes:
-        constrained_score: The score to report: `1 - constrained_regret / (floor's MSE - optimal MSE)`. None where the
-            floor is itself optimal.
+        constrained_score: The score to report: `1 - constrained_regret / (floor's MSE - optimal MSE)`. None where no
+            policy is known to beat the floor.
         constrained_interval: The interval of `constrained_score`.
         constrained_regret: `regret + price * |rate - max_rate|`. Within the budget, that is the MSE minus the optimal
             MSE. Over it, the excess costs twice the price.
         constrained_regret_interval: The interval of `constrained_regret`.
-        score: The priced score: `1 - regret / (floor's MSE - optimal MSE)`. None where the floor is itself optimal.
+        score: The priced score: `1 - regret / (floor's MSE - optimal MSE)`. None where that is.
         interval: The interval of `score`.
         regret: The priced regret: `mse + price * (rate - max_rate)` minus the optimal MSE.
         regret_interval: The interval of `regret`.
@@ -63,7 +63,7 @@ class Score:
         if self.constrained_regret is None:  # made by hand, or by an earlier release
             return repr(self)
         if self.constrained_score is None:
-            lines = [f"no score, as the floor is itself optimal; constrained regret {self.constrained_regret:.3g}"]
+            lines = [f"no score, as {why_no_score(self.exact)}; constrained regret {self.constrained_regret:.3g}"]
         else:
             lines = [f"constrained score {with_interval(self.constrained_score, self.constrained_interval)}"]
             if self.constrained_interval != self.interval:
@@ -74,6 +74,13 @@ class Score:
         if self.played:
             lines += [f"played {self.played}", *(f"warning: {warning}" for warning in self.played.warnings)]
         return "\n".join(lines)
+
+
+def why_no_score(exact: bool) -> str:
+    """Why there is no gain to divide by, where the optimum is exact and where it is only the best known."""
+    if exact:
+        return "the floor is itself optimal, to within the solver's error"
+    return "the solver is too coarse for this system to tell whether any policy beats the floor"
 
 
 def with_interval(value: float | None, interval: Interval | None) -> str:

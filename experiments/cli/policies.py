@@ -13,6 +13,7 @@ from timely_env.baselines.scoring.adapters.adapt import adapt
 from timely_env.baselines.scoring.adapters.metadata import metadata_of
 from timely_env.baselines.scoring.adapters.runners import Runner
 from timely_env.baselines.scoring.evaluation import score_runner
+from timely_env.baselines.scoring.result import why_no_score
 from timely_env.experiments.cli import options as shared
 from timely_env.experiments.cli.options import Options, add_command, count, print_json
 from timely_env.experiments.output.terminal import print_table, progress_bar, tell
@@ -200,5 +201,5 @@ def _score(options: Options, policy: Any, name: str, steps: int | None, more: di
     if result.open_share:
         tell(f"A share of {result.open_share:.3f} of the gain is still open: no policy scores above 1 plus that.")
     if result.score is None:
-        tell("The floor is itself optimal here, so there is no score. Use the regret.")
+        tell(f"There is no score, as {why_no_score(result.exact)}. Use the regret.")
     return runner

@@ -99,10 +99,17 @@ def solve(options: Options) -> None:
     if not best.exact:
         rows.append(["lower bound", f"{best.lower_bound:#.5g}"])
         rows += [["share of the gain still open", f"{best.open_share:.3f}"]] if best.open_share is not None else []
-    if best.grid_error and system.processes > 2:
-        rows.append(["grid error, at most", f"{best.grid_error:.1g}"])
+    if best.error > 1e-4 * best.mse:
+        rows.append([f"error of the {'optimal' if best.exact else 'best known'} MSE, at most", f"{best.error:.2g}"])
     theorem = "Theorem 1 (feedback)" if system.feedback else "Theorem 2 (no feedback)"
     print_table([f"{theorem}, K = {system.processes}, erasure {system.erasure:g}", ""], rows)
+    if dynamics == RENEWAL and (system.processes > 1 or system.retry_chance):
+        print(
+            "That MSE is of the theorems' model, which refreshes all processes together as a cycle ends. On a real "
+            "timeline it differs: add --dynamics timeline."
+        )
+    if best.grid_error and not best.exact:
+        print("The solver's grid is too coarse for this system, so its optimum is only the best known.")
 
 
 def figures(options: Options) -> None:

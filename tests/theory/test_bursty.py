@@ -58,11 +58,15 @@ def test_slow_solutions_are_cached_and_damage_costs_only_time(tmp_path, monkeypa
     calls = []
 
     def ask():
-        return solution_cache.stored("test", PAPER, lambda _: calls.append(1) or {"x": np.arange(99.0)})["x"].sum()
+        found = solution_cache.stored("test", PAPER, lambda _: calls.append(1) or {"x": np.arange(99.0)}, ["x"])
+        return found["x"].sum()
 
     assert ask() == ask() == 4851 and len(calls) == 1
     (path := next(tmp_path.rglob("*.npz"))).write_bytes(path.read_bytes()[:90])
     assert ask() == ask() == 4851 and len(calls) == 2
+    for arrays in ({}, {"y": 1.0}):
+        path.write_bytes(solution_cache.to_bytes(arrays))
+        assert ask() == 4851
 
 
 @pytest.mark.parametrize("feedback", [True, False])

@@ -40,6 +40,6 @@ def threshold_rule(system: System, dynamics: Dynamics) -> Rule:
 
 
 def floor_plan(plan: Plan, system: System, dynamics: Dynamics) -> Plan:
-    """`plan`, for a solver that found the floor again, whose MSE is known exactly."""
+    """`plan`, for a solver that found nothing better than the floor, whose MSE is known exactly."""
     rule, mse = floor_rule(system, dynamics), floor_mse(system, dynamics)
     return dataclasses.replace(plan, rule=rule, mse=mse, spends_budget=True)

@@ -66,9 +66,6 @@ class Acting:
         return self._dynamics.write(self._system, self._max_wait, wait, process)
 
 
-acting = Acting
-
-
 class ControlVariate(ABC):
     """A less noisy measure of a step, for a dynamics under which equal draws do not pair two policies."""
 
@@ -90,6 +87,7 @@ class Plan:
 
     `bracket` holds the optimum, where the solver gives one.
     `extrapolation` is how far `mse` was extrapolated from a grid.
+    `error` is how far `mse` may lie from the rule's true MSE: a grid's error, or a simulation's noise.
     `spends_budget` says that the rule is known to spend a binding budget exactly, which a table does only nearly.
     `values` is the `ValueFunction` of an exact plan.
     """
@@ -102,5 +100,6 @@ class Plan:
     bracket: tuple[float, float] | None = None
     control_variate: ControlVariate | None = None
     extrapolation: float = 0.0
+    error: float = 0.0
     spends_budget: bool = False
     values: Any = None

@@ -5,7 +5,7 @@ import hashlib
 import io
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -30,13 +30,13 @@ def to_bytes(arrays: Arrays) -> bytes:
     return buffer.getvalue()
 
 
-def stored(solver: str, system: System, solve: Callable[[System], Arrays]) -> Arrays:
-    """The solution from a file if there is a whole one. Otherwise solve, and keep it where that is possible."""
+def stored(solver: str, system: System, solve: Callable[[System], Arrays], names: Sequence[str]) -> Arrays:
+    """The arrays of these names, from a file that has them all. Otherwise solve, and keep them if that is possible."""
     name, cache = file_name(solver, system), _cache_folder()
     for folder in filter(None, (SHIPPED, cache)):
         # The archive's checksums catch damage, in any of the errors of zipfile, zlib and NumPy.
         with contextlib.suppress(Exception), np.load(io.BytesIO((folder / name).read_bytes())) as found:
-            return dict(found)
+            return {key: found[key] for key in names}
     with progress.reporting("solving this system"):
         arrays = solve(system)
     if cache:

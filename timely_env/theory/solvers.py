@@ -30,6 +30,7 @@ class Theory(NamedTuple):
         longest_wait: The longest wait that the best rule asks for, where that is known without solving.
         lower_bound: An MSE that no policy beats, for a plan with no bracket.
         iid_approximation: The system without link states whose formulas set the scale of the reward and the waits.
+        obeys_whittle: Whether Whittle's bound holds for the system as it is.
     """
 
     solve: Callable[[System], Plan]
@@ -41,6 +42,7 @@ class Theory(NamedTuple):
     )
     iid_approximation: Callable[[System], System] = lambda system: system
     floor_rate: Callable[[System], float] = lambda system: min(system.service_rate, system.max_rate or math.inf)
+    obeys_whittle: bool = False
 
 
 def _theorems(system: System) -> Plan:
@@ -52,11 +54,12 @@ def _theorems(system: System) -> Plan:
 
 THEORIES = {
     RENEWAL.name: Theory(_theorems),
-    TIMELINE.name: Theory(timeline.best_plan),
+    TIMELINE.name: Theory(timeline.best_plan, obeys_whittle=True),
     SCHEDULING.name: Theory(
         scheduling.best_plan,
         longest_wait=scheduling.longest_wait,
         lower_bound=scheduling.lower_bound,
+        obeys_whittle=True,
     ),
     BURSTY.name: Theory(
         bursty.best_plan,

@@ -86,7 +86,9 @@ def candidates(model: FittedModel, only_simple: bool = False) -> dict[str, Candi
     if system.processes == 1 and (system.erasure == 0 or not system.feedback):  # the theorems hold as they are
         mse = solve(system).mse
     else:
-        mse = max(PairedEvaluation(system, TIMELINE, work=2**21).penalised(Threshold(threshold), best.price), best.mse)
+        mse = max(
+            PairedEvaluation(system, TIMELINE, work=2**21).reached(Threshold(threshold), best.price).mse, best.mse
+        )
     return {
         "floor": Candidate(ConstantWait(model.floor_wait), TIMELINE, floor_mse, 0.0, floor_rule(model)),
         "threshold": Candidate(

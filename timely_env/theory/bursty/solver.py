@@ -14,24 +14,23 @@ from timely_env.theory.bursty.backoff import performance
 from timely_env.theory.bursty.belief_grid import BeliefGrid, BeliefIteration, BeliefRule
 from timely_env.theory.bursty.control_variate import BeliefControlVariate
 from timely_env.theory.bursty.iid_approximation import best_case, independent
+from timely_env.theory.confirmation import MOST_ERROR, NEGLIGIBLE, tolerance
 from timely_env.theory.dinkelbach import Outcome, depth_of, find_level, level_at
 from timely_env.theory.rules import Plan, Rule
 from timely_env.theory.scheduling import index_tuning
 from timely_env.theory.scheduling import solver as scheduling
 from timely_env.theory.scheduling.whittle import Relaxation
-from timely_env.theory.simulated.estimators import ratio, standard_error
+from timely_env.theory.simulated.estimators import SURE, ratio, standard_error
 from timely_env.theory.simulated.rule_evaluation import run_rule
 from timely_env.theory.solution_cache import Arrays, stored
 from timely_env.theory.value_functions.beliefs import BeliefValues
 from timely_env.theory.value_iteration.ages import DEEPEST, MOST_PROCESSES
 
-SOLVER = "bursty-2"
+SOLVER = "bursty-3"
 #: Grid cells a side, by the number of processes.
 CELLS = {1: 96, 2: 40}
 #: A simulated rule counts as within the budget up to this share above it, and is charged for that.
 SLACK = 0.01
-#: No optimum is worse than the floor. So value iteration has failed if its lower bound is this share above that.
-FAILED = 0.01
 
 
 @lru_cache(maxsize=64)
@@ -71,18 +70,23 @@ def is_solvable(system: System) -> bool:
 def best_plan(system: System) -> Plan:
     """The optimum for two states, feedback and up to two processes. Otherwise the best baseline."""
     if not is_solvable(system):
-        return _best_baseline(system)
-    found, grid = stored(SOLVER, system, solve_tables), BeliefGrid(system, CELLS[system.processes])
+        return _best_known(system)
+    found = stored(SOLVER, system, solve_tables, ("waits", "saving", "values", "numbers"))
+    grid = BeliefGrid(system, CELLS[system.processes])
     mse, price, low, high, floor, longest = found["numbers"].tolist()
-    if low > floor * (1 + FAILED):
-        return _best_baseline(system)
     table = BeliefRule(grid, found["waits"], found["saving"])
+    if low > min(high, floor) + tolerance(NEGLIGIBLE, floor, mse):  # the grid has failed, as a policy beats its bound
+        return _best_known(system, table)
+    if min(high, floor) - low > tolerance(MOST_ERROR, floor, mse):  # it is too coarse, and leaves only that bound
+        return _best_known(system, table, low)
     rule: Rule = table
     values = BeliefValues(table, found["values"], mse + price * (system.max_rate or 0.0))
     if mse >= floor:
-        rule, mse, low, high = backoff.floor(system), floor, min(low, floor), floor
-    variate = BeliefControlVariate(grid, found["values"])
-    return Plan(rule, mse, price, longest, bracket=(low, high), control_variate=variate, values=values)
+        rule, mse, high = backoff.floor(system), floor, floor
+    low, high, variate = min(low, mse), max(high, mse), BeliefControlVariate(grid, found["values"])
+    return Plan(
+        rule, mse, price, longest, bracket=(low, high), control_variate=variate, error=high - low, values=values
+    )
 
 
 def solve_tables(system: System) -> Arrays:
@@ -95,9 +99,9 @@ def solve_tables(system: System) -> Arrays:
     )
     played, shares = totals.penalised(price)
     played, error = played - price * (system.max_rate or 0.0), 3 * standard_error(shares)
-    low, high = min(low, played + error), played + error
     mse = float(np.clip(found.extrapolated, max(low, played - 10 * error), max(played, low)))
-    numbers = [mse, price, low, high, floor_mse(system), max(float(tables[0].max()), 1.6 * _floor_cycle(system))]
+    longest = max(float(tables[0].max()), 1.6 * _floor_cycle(system))
+    numbers = [mse, price, low, played + error, floor_mse(system), longest]
     return dict(zip(("waits", "saving", "values"), tables, strict=True), numbers=np.array(numbers))
 
 
@@ -146,8 +150,11 @@ def _floor_cycle(system: System) -> float:
     return backoff.cycle_time(system, backoff.floor(system))
 
 
-def _best_baseline(system: System) -> Plan:
-    """The back-off, whose MSE is exact, unless another rule keeps the budget and is clearly better in a simulation."""
+def _best_known(system: System, table: Rule | None = None, bound: float = 0.0) -> Plan:
+    """The back-off, whose MSE is exact, unless another rule keeps the budget and is clearly better in a simulation.
+
+    A grid that gives no exact optimum may still give a `table` to try, and a lower `bound`.
+    """
     progress.stage("step 1 of 4, tuning the back-off")
     rule: Rule = backoff.tuned_backoff(system)
     (mse, rate), price, budget = (
@@ -161,15 +168,20 @@ def _best_baseline(system: System) -> Plan:
         price = max(performance(tighter, backoff.tuned_backoff(tighter)).mse - mse, 0.0) / (0.05 * budget)
     progress.stage("step 3 of 4, tuning and simulating the other baselines")
     steps, credit, best = 2**22 // system.processes, price * (budget or 0.0), mse
-    for other in (independent_rule(system), tuned_index(system)):
+    for other in filter(None, (independent_rule(system), tuned_index(system), table)):
         heat = run_rule(system, BURSTY, other, steps // 2)
         value, shares = heat.penalised(price)
         keeps = not budget or ratio(heat.samples, heat.duration)[0] < budget * (1 + SLACK)
         if keeps and value - credit < min(best, mse - 2 * standard_error(shares)):
             rule, best = other, value - credit
-    if best < mse:
-        mse = run_rule(system, BURSTY, rule, 2 * steps, seed=1).penalised(price)[0] - credit
+    error = 0.0
+    if best < mse:  # the winner of a trial was lucky in it, so its MSE comes from other draws
+        final = run_rule(system, BURSTY, rule, 2 * steps, seed=1).penalised(price)
+        if final.value - credit < mse:
+            mse, error = final.value - credit, SURE * final.error
+        else:
+            rule = backoff.tuned_backoff(system)
     progress.stage("step 4 of 4, the lower bound")
-    bound = min(Relaxation(best_case(system)).lower_bound(), mse)
+    bound = max(Relaxation(best_case(system)).lower_bound(), bound)
     longest = max(1.6 * _floor_cycle(system), backoff.longest_wait(backoff.tuned_backoff(system)))
-    return Plan(rule, mse, price, longest, exact=False, bracket=(bound, mse))
+    return Plan(rule, mse, price, longest, exact=False, bracket=(bound, mse), error=error)

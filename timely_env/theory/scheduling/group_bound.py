@@ -20,7 +20,7 @@ from timely_env.theory.solution_cache import Arrays, stored
 from timely_env.theory.value_iteration.ages import SchedulingIteration
 from timely_env.theory.value_iteration.core import apply
 
-SOLVER = "groups-1"
+SOLVER = "groups-2"
 #: Past so many processes, Whittle's bound is close, and is far quicker.
 MOST_PROCESSES = 12
 #: Grid cells a side, by a group's size: while the subsidies are chosen, and for the bound itself.
@@ -77,7 +77,7 @@ def lower_bound(system: System) -> float:
     alone = Relaxation(system).lower_bound()
     if not 3 < system.processes <= MOST_PROCESSES:
         return alone
-    return max(alone, float(stored(SOLVER, system, solve_bound)["bound"]))
+    return max(alone, float(stored(SOLVER, system, solve_bound, ["bound"])["bound"]))
 
 
 def solve_bound(system: System, size: int = 3) -> Arrays:

@@ -15,7 +15,7 @@ from timely_env.theory.scheduling.weighted_index import Draws, IndexParameters, 
 from timely_env.theory.scheduling.whittle import Relaxation, at_index
 from timely_env.theory.solution_cache import Arrays, stored
 
-SOLVER = "tuned-index-1"
+SOLVER = "tuned-index-2"
 #: Up to so many processes, each has its own delay, and its own weight.
 MOST_OWN_DELAYS, MOST_OWN_WEIGHTS = 4, 8
 #: Past so many, only the level is tuned: there Whittle's own index is all but the best.
@@ -82,7 +82,7 @@ class Family:
 @lru_cache(maxsize=64)
 def tuned(system: System) -> Tuned:
     """The best rule found that keeps the budget. One system always gives the same."""
-    found = stored(SOLVER, system, solve_settings)
+    found = stored(SOLVER, system, solve_settings, ("settings", "price"))
     return Tuned(Family(system).rule(found["settings"]), found["settings"], float(found["price"]))
 
 

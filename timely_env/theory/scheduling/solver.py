@@ -1,13 +1,12 @@
 """Finds the optimum under `scheduling` by value iteration for up to three processes, or else the best baseline."""
 
-from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
 from timely_env.dynamics import SCHEDULING, Dynamics
 from timely_env.model.system import System
-from timely_env.numerics.roots import rising_root
+from timely_env.theory.confirmation import confirmed, on_budget
 from timely_env.theory.paper_policies import Maker, floor_mse, floor_plan, floor_rule, threshold_rule
 from timely_env.theory.renewal.theorems import solve
 from timely_env.theory.rules import Plan, Rule
@@ -27,7 +26,7 @@ from timely_env.theory.value_iteration.ages import (
 )
 from timely_env.theory.value_iteration.grid import Grid
 
-MOST_EXACT, SOLVER_OF_THREE = 3, "triple-2"
+MOST_EXACT, SOLVER_OF_THREE = 3, "triple-3"
 
 
 def _even_wait(system: System) -> float:
@@ -44,11 +43,14 @@ def whittle_rule(system: System, dynamics: Dynamics = SCHEDULING) -> Rule:
     return Priority(Relaxation(system).index, _even_wait(system))
 
 
+@lru_cache(maxsize=64)
 def best_plan(system: System) -> Plan:
     """Exact for up to three processes, and otherwise the best baseline."""
     if system.processes > MOST_EXACT:
         return _or_floor(_best_known(system), system)
-    return _or_floor(_of_three(system) if system.processes == 3 else table_plan(system, SchedulingIteration), system)
+    table = _of_three(system) if system.processes == 3 else table_plan(system, SchedulingIteration)
+    baselines = (make(system, SCHEDULING) for make in (threshold_rule, greedy_rule, whittle_rule))
+    return confirmed(table, system, SCHEDULING, baselines, lambda: _best_known(system))
 
 
 def lower_bound(system: System, plan: Plan) -> float:
@@ -72,11 +74,11 @@ def released_plan(system: System, lean: bool) -> Plan:
     heats, final = PairedEvaluation(system, SCHEDULING, 2**19, lean=lean), _final(system, lean)
     make = min(makers, key=lambda make: heats.play(make(system, SCHEDULING)).mse)
     rule, price = make(system, SCHEDULING), 0.0
-    mse = final.play(rule).mse
+    mse, error, *_ = final.reached(rule, 0.0)
     if system.max_rate and system.floor_wait:
         cut = 0.02 * system.max_rate
         price = max(final.play(make(system.replace(max_rate=system.max_rate - cut), SCHEDULING)).mse - mse, 0.0) / cut
-    return _or_floor(Plan(rule, mse, price, solve(system).threshold, exact=False), system)
+    return _or_floor(Plan(rule, mse, price, solve(system).threshold, exact=False, error=error), system)
 
 
 def _final(system: System, lean: bool = True) -> PairedEvaluation:
@@ -90,14 +92,15 @@ def _or_floor(plan: Plan, system: System) -> Plan:
 def _best_known(system: System) -> Plan:
     """`tuned-index`, unless another baseline beats it on the same draws. Among very many, it is `whittle` bettered."""
     rule, _, price = index_tuning.tuned(system)
-    plan = Plan(rule, _final(system).penalised(rule, price), price, solve(system).threshold, exact=False)
+    mse, error, *_ = _final(system).reached(rule, price)
+    plan = Plan(rule, mse, price, solve(system).threshold, exact=False, error=error)
     if system.processes > MANY:
         return plan
     return min(plan, released_plan(system, True), key=lambda one: one.mse)
 
 
 def _of_three(system: System) -> Plan:
-    found = stored(SOLVER_OF_THREE, system, _solve_three)
+    found = stored(SOLVER_OF_THREE, system, _solve_three, ("waits", "saving", "numbers", "after_wait", "level"))
     mse, price, error = found["numbers"].tolist()
     rule = TableRule(Grid(system, CELLS_OF_THREE + 1), found["waits"], found["saving"])
     values = AgeValues(system, rule, rule.grid, found["after_wait"], float(found["level"]))
@@ -107,14 +110,8 @@ def _of_three(system: System) -> Plan:
 def _solve_three(system: System) -> Arrays:
     plan = table_plan(system, SchedulingIteration)
     assert isinstance(plan.rule, TableRule)
-    rule, stretch = plan.rule, 1.0
-    if plan.price:  # so coarse a grid misses the budget by a few parts in a thousand
-        trials = PairedEvaluation(system, SCHEDULING, 2**21)
-
-        def spare(stretch: float) -> float:
-            return trials.play(replace(rule, waits=stretch * rule.waits)).wait - system.floor_wait if stretch < 2 else 1
-
-        stretch = rising_root(spare, 1.0, 5e-4, stride=1.01)
+    # So coarse a grid misses the budget by a few parts in a thousand.
+    rule = on_budget(plan.rule, system, SCHEDULING) if plan.price else plan.rule
     numbers = np.array([plan.mse, plan.price, plan.extrapolation])
     values = {"after_wait": plan.values.after_wait, "level": plan.values.level}
-    return {"waits": stretch * rule.waits, "saving": rule.saving, "numbers": numbers} | values
+    return {"waits": rule.waits, "saving": rule.saving, "numbers": numbers} | values

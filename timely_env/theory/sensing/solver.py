@@ -10,16 +10,18 @@ from timely_env.model.system import System
 from timely_env.numerics.decay import Array
 from timely_env.numerics.roots import rising_root
 from timely_env.theory import paper_policies
+from timely_env.theory.confirmation import MOST_ERROR, tolerance
 from timely_env.theory.renewal.busy_time import service_moments
 from timely_env.theory.rules import Plan, Rule
 from timely_env.theory.sensing import send_on_delta
 from timely_env.theory.sensing.error_grid import ErrorGrid, ErrorIteration, ErrorTables
 from timely_env.theory.sensing.whole_ticks import WholeTicks, floor_mse
+from timely_env.theory.simulated.estimators import SURE
 from timely_env.theory.simulated.rule_evaluation import run_rule
 from timely_env.theory.solution_cache import Arrays, stored
 from timely_env.theory.value_functions.errors import ErrorValues
 
-SOLVER = "sensing-1"
+SOLVER = "sensing-2"
 #: Grid cells a side, by the number of processes.
 CELLS = {1: 400, 2: 72}
 #: The most ticks over which a rule must look ahead, by the number of processes, for a solution within a minute.
@@ -49,23 +51,25 @@ def best_plan(system: System) -> Plan:
     tick, floor = checked_tick(system), floor_mse(system)
     if system.processes not in CELLS:
         return _best_baseline(system)
-    found = stored(SOLVER, system, solve_tables)
-    mse, price = found["numbers"].tolist()
+    found = stored(SOLVER, system, solve_tables, ("sending", "numbers"))
+    mse, price, error = found["numbers"].tolist()
+    if error > tolerance(MOST_ERROR, floor, mse):  # the grid is too coarse for this system
+        return _best_baseline(system)
     level, grid = mse + price * (system.max_rate or 0.0), ErrorGrid(system, CELLS[system.processes])
     tables = ErrorTables(grid, found["sending"].astype(np.float64), level, price)
     if mse >= floor:
-        return Plan(floor_rule(system), floor, price, tick, values=ErrorValues(tables))
-    return Plan(tables, mse, price, tick, control_variate=tables, values=ErrorValues(tables))
+        return Plan(floor_rule(system), floor, price, tick, error=error, values=ErrorValues(tables))
+    return Plan(tables, mse, price, tick, control_variate=tables, error=error, values=ErrorValues(tables))
 
 
 def solve_tables(system: System) -> Arrays:
-    """The optimum's tables, MSE and price. A grid errs by the square of its spacing, so two are extrapolated."""
+    """The optimum's tables, MSE, price and error. A grid errs by its spacing squared, so two are extrapolated."""
     cells = CELLS[system.processes]
     coarse, fine = (ErrorIteration(ErrorGrid(system, count)) for count in (cells // 2, cells))
     _, rough, price = _priced(coarse, None)
     fine.values, fine.gains = coarse.grid.read(coarse.values, fine.grid.nodes), coarse.gains
     sending, mse, price = _priced(fine, price)
-    return {"sending": sending, "numbers": np.array([mse + (mse - rough) / 3, price])}
+    return {"sending": sending, "numbers": np.array([mse + (mse - rough) / 3, price, abs(mse - rough) / 3])}
 
 
 def _priced(iteration: ErrorIteration, guess: float | None) -> tuple[Array, float, float]:
@@ -92,11 +96,13 @@ def _best_baseline(system: System) -> Plan:
 
     No rule sees the noise of its sample's own service, which bounds the MSE from below.
     """
+    rule: Rule
     rule, _, price = min(
         send_on_delta.send_on_delta(system), send_on_delta.weighted(system), key=lambda tuned: tuned.mse
     )
-    totals = run_rule(system, SENSING, rule, 2**24 // system.processes, seed=1)
-    mse, floor = totals.penalised(price)[0] - price * (system.max_rate or 0.0), floor_mse(system)
-    bound = min(float(system.stale_mses @ service_moments(system).stale), mse, floor)
-    best = rule if mse < floor else floor_rule(system)
-    return Plan(best, min(mse, floor), price, tick_of(system), exact=False, bracket=(bound, min(mse, floor)))
+    final = run_rule(system, SENSING, rule, 2**24 // system.processes, seed=1).penalised(price)
+    mse, error = final.value - price * (system.max_rate or 0.0), SURE * final.error
+    if mse >= floor_mse(system):
+        rule, mse, error = floor_rule(system), floor_mse(system), 0.0
+    bound = float(system.stale_mses @ service_moments(system).stale)
+    return Plan(rule, mse, price, tick_of(system), exact=False, bracket=(bound, mse), error=error)

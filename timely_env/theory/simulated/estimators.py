@@ -8,6 +8,9 @@ import numpy as np
 
 from timely_env.numerics.decay import Array
 
+#: A difference of so many standard errors is taken as real. Chance gives one in about 16,000 trials.
+SURE = 4.0
+
 
 class Estimate(NamedTuple):
     """A value, and each run's linearised contribution to its error (the delta method's influence values)."""

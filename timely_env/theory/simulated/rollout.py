@@ -159,8 +159,8 @@ def totals_of(finished: Sequence[RunRecorder], size: RolloutSize) -> Totals:
     """The sums of a run's parts."""
     sums, simulator = np.hstack([run.sums for run in finished]), finished[0].simulator
     dynamics = simulator.dynamics
-    mean_samples = dynamics.charged_samples(sums[SAMPLES], size.length * dynamics.samples_per_step(simulator.system))
     counted = size.length - size.taper
+    mean_samples = dynamics.charged_samples(sums[SAMPLES], counted * dynamics.samples_per_step(simulator.system))
     controlled = counted * np.hstack([run.controlled() for run in finished]) if finished[0].control_variate else None
     return Totals(sums[ERROR], sums[DURATION], sums[SAMPLES], mean_samples, controlled)
 

@@ -3,7 +3,7 @@
 With feedback the next state does not depend on the wait, so the rule is optimal. Without, it is a heuristic.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from timely_env.dynamics.base import Observed
 from timely_env.model.system import System
 from timely_env.numerics.decay import Array, ramp, staleness
 from timely_env.theory.dinkelbach import Outcome, depth_of, find_level
+from timely_env.theory.paper_policies import threshold_rule
 from timely_env.theory.renewal.busy_time import turn_moments
 from timely_env.theory.renewal.convolution import busy_time
 from timely_env.theory.renewal.theorems import constant_wait_performance
@@ -111,11 +112,14 @@ def exact_plan(system: System, given_ages: Array | None = None) -> Plan:
 
 
 def simulated_plan(system: System) -> Plan:
-    """The best level without feedback, by simulation."""
+    """The best level without feedback, by simulation, unless the theorems' policy does better on the same draws."""
     trials = PairedEvaluation(system, TIMELINE, work=2**19)
     depth, _, price = find_level(system, lambda depth: trials.play(index_rule(system, depth)), 1e-3)
-    mse = PairedEvaluation(system, TIMELINE, work=2**22, seed=1).penalised(index_rule(system, depth), price)
-    return _plan(system, depth, mse, price, None)
+    final, threshold = PairedEvaluation(system, TIMELINE, work=2**22, seed=1), threshold_rule(system, TIMELINE)
+    own, other = (final.reached(rule, price) for rule in (index_rule(system, depth), threshold))
+    plan = replace(_plan(system, depth, own.mse, price, None), error=own.error)
+    unspent = price * (system.max_rate or 0.0) * max(-other.excess - other.excess_error, 0.0)
+    return replace(plan, rule=threshold, mse=other.mse, error=other.error) if other.mse + unspent < own.mse else plan
 
 
 def _plan(system: System, depth: float, mse: float, price: float, values: TimelineValues | None) -> Plan:

@@ -2,7 +2,8 @@
 
 from timely_env.dynamics import TIMELINE
 from timely_env.model.system import System
-from timely_env.theory.paper_policies import floor_mse, floor_plan
+from timely_env.theory.confirmation import confirmed
+from timely_env.theory.paper_policies import floor_mse, floor_plan, threshold_rule
 from timely_env.theory.rules import Plan
 from timely_env.theory.timeline import index_rule
 from timely_env.theory.value_iteration.ages import MOST_PROCESSES, CycleIteration, table_plan
@@ -13,7 +14,8 @@ def best_plan(system: System) -> Plan:
     if system.miss_chance == 0:
         plan = index_rule.exact_plan(system)
     elif system.processes <= MOST_PROCESSES:
-        plan = table_plan(system, CycleIteration)
+        table, baselines = table_plan(system, CycleIteration), [threshold_rule(system, TIMELINE)]
+        plan = confirmed(table, system, TIMELINE, baselines, lambda: index_rule.simulated_plan(system))
     else:
         plan = index_rule.simulated_plan(system)
     if plan.mse < floor_mse(system, TIMELINE) and (system.floor_wait or plan.longest_wait):

@@ -1,0 +1,1 @@
+"""The audit: it holds each figure that the solvers claim against a plain simulation, on seeded random systems."""

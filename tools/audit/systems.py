@@ -1,0 +1,89 @@
+"""Seeded systems from the whole of the stated ranges, with their edges, for each dynamics."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from timely_env import System
+
+#: A task of each dynamics, and the numbers of processes to try it on. The repeats make the slowest solvers rarer.
+PROCESSES = {
+    "RenewalMAF": (1, 2, 3, 8, 40),
+    "TimelineMAF": (1, 2, 2, 2, 3, 8, 40),
+    "Scheduling": (1, 1, *[2] * 12, 3, 4, 16),
+    "Outage": (1, 1, 1, 2, 3),
+    "Sensing": (1, 1, 2, 3),
+}
+#: The seeds take these in turn.
+TASKS = ("RenewalMAF", "TimelineMAF", "Scheduling", "TimelineMAF", "Scheduling", "Outage", "Scheduling", "Sensing")
+#: Each has a mean of 1.
+SERVICES: tuple[Any, ...] = (
+    "exponential",
+    "exponential",
+    "constant",
+    {"law": "uniform", "low": 0, "high": 2},
+    {"law": "discrete", "values": [0, 2], "probabilities": [0.5, 0.5]},
+    {"law": "discrete", "values": [0, 0.5, 8.5], "probabilities": [0.6, 0.3, 0.1]},
+    {"law": "gamma", "shape": 0.05},
+    {"law": "gamma", "shape": 20},
+    {"law": "lognormal", "log_std": 1.5},
+    {"law": "lomax", "shape": 2.2},
+    {"law": "lomax", "shape": 5},
+)
+ERASURES = (0.0, 0.1, 0.3, 0.6, 0.95)
+#: As shares of the link's speed.
+BUDGETS = (None, None, 0.9, 0.5, 0.1, 1e-2, 1e-4)
+
+
+class Case(NamedTuple):
+    """A system, and a task whose dynamics runs it."""
+
+    task: str
+    system: System
+
+
+def draw_case(seed: int) -> Case:
+    """The case of a seed."""
+    rng, task = np.random.default_rng(seed), TASKS[seed % len(TASKS)]
+
+    def one_of(choices: tuple[Any, ...]) -> Any:
+        return choices[rng.integers(len(choices))]
+
+    count, budget, senses = one_of(PROCESSES[task]), one_of(BUDGETS), task == "Sensing"
+    # Mostly speeds at which a sample is still worth something by the next one, and now and then the far ends.
+    theta = (
+        10 ** rng.uniform(-3, 0.3, count) * one_of((budget or 1.0, budget or 1.0, 1.0)) * one_of((1,) * 8 + (1e-5, 30))
+    )
+    wiener = rng.random(count) < (0.0 if senses else one_of((0.0, 0.0, 0.5, 1.0)))
+    fields: dict[str, Any] = {"service": one_of(SERVICES), "erasure": one_of(ERASURES), "max_rate": budget}
+    if senses:  # a run must hold many samples, so the tick grows as the budget shrinks
+        fields["tick"] = one_of((0.1, 0.25, 1.0)) / min(4 * (budget or 1.0), 1.0)
+    if task == "Outage":
+        fields["link"] = [
+            {"stay": 10 ** rng.uniform(0.3, 2) / (budget or 1.0), "erasure": one_of(ERASURES)}
+            | one_of(({}, {"service": "exponential", "service_rate": one_of((0.2, 3.0))}))
+            for _ in range(one_of((2, 2, 2, 3)))
+        ]
+    feedback = senses or bool(rng.random() < 0.6)
+    return Case(task, System(theta * ~wiener, 10 ** rng.uniform(-1, 1, count), feedback=feedback, **fields))
+
+
+def in_other_units(system: System, time: float, signal: float) -> System:
+    """The same system, with each time multiplied by `time`, and each MSE by `signal`."""
+
+    def converted(fields: dict[str, Any]) -> dict[str, Any]:
+        factors = dict.fromkeys(("stay", "tick", "low", "high", "values"), time) | {"sigma2": signal / time}
+        factors |= dict.fromkeys(("theta", "service_rate", "max_rate"), 1 / time)
+        scaled = {
+            key: np.multiply(value, factors[key]).tolist() for key, value in fields.items() if key in factors and value
+        }
+        if isinstance(fields.get("service"), dict):
+            scaled["service"] = converted(fields["service"])
+        return fields | scaled | ({"link": [converted(state) for state in fields["link"]]} if "link" in fields else {})
+
+    return System(**converted(system.to_dict()))
+
+
+def reversed_order(system: System) -> System:
+    """The same processes, listed last to first."""
+    return system.replace(theta=system.theta[::-1], sigma2=system.sigma2[::-1])
