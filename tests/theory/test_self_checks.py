@@ -161,3 +161,7 @@ def test_a_slice_of_the_audit(seed):
     with warnings.catch_warnings():
         warnings.simplefilter("default")
         assert audit(draw_case(seed), work=2**17, thorough=False).wrong == []
+
+
+def test_a_short_score_still_spans_whole_cycles():
+    assert scored("floor", "SensingBudget", 1024).rate == pytest.approx(0.2, rel=0.03)

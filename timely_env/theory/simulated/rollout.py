@@ -70,8 +70,9 @@ def size_for(system: System, dynamics: Dynamics, steps: int, group: int = 1, lea
     envs = min(max(steps // max(256, 2 * memory), least), MOST_ENVS)
     envs = group * math.ceil(envs / group)
     # Whole rounds only: a policy that takes turns is periodic, and all the runs keep in step.
-    length = period * math.ceil(steps / envs / period)
-    return RolloutSize(envs, max(memory, 64), length, min(dynamics.taper_steps(system), length // 2))
+    taper = dynamics.taper_steps(system)  # which spans several cycles, and a shorter run would measure only part of one
+    length = period * math.ceil(max(steps / envs, taper) / period)
+    return RolloutSize(envs, max(memory, 64), length, min(taper, length // 2))
 
 
 class RunRecorder:
