@@ -6,10 +6,11 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from timely_env import checks
-from timely_env.dynamics import Dynamics
-from timely_env.problem import Problem
-from timely_env.tasks import short_name
+from gymnasium.spaces import Box, Discrete
+
+from timely_env.tasks.problem import Problem
+from timely_env.tasks.registry import shipped_base, short_name
+from timely_env.utils import checks
 
 AGENTS = ("ppo", "ppo-stock", "ppo-dual", "ppo-default", "ppo-memory", "ppo-jax", "sac", "td3", "dqn", "robbins-monro")
 #: These stay as SB3 has them, so they do not end by meeting the budget unless that is asked for.
@@ -28,14 +29,15 @@ def settings_for(agent: str, task: str, problem: Problem, meet_budget: bool | No
     """
     table = _tables()[checks.one_of("agent", agent, AGENTS)]
     settings = settings_for(table["like"], task, problem, False) if "like" in table else {}
-    blind = [] if problem.system.feedback else ["blind", f"blind-{problem.dynamics.name}"]
-    cases = [problem.dynamics.name, *blind, short_name(task)]
+    cases = [*problem.traits, short_name(shipped_base(task) or "")]
     names = [name for case in cases for name in (table.get(case, {}).get("like"), case)]
     for layer in (table, *(table.get(name, {}) for name in names)):
         settings |= {key: value for key, value in layer.items() if not isinstance(value, dict) and key != "like"}
+    if "unsolved" in problem.traits:
+        settings |= _tables()["unsolved"]
     if problem.can_overspend and (agent not in STOCK_AGENTS if meet_budget is None else meet_budget):
         budget = _tables()["budget"]
-        for layer in (budget, budget.get(problem.dynamics.name, {}), budget.get(agent, {})):
+        for layer in (budget, budget.get(problem.traits[0], {}), budget.get(agent, {})):
             settings |= {key: value for key, value in layer.items() if not isinstance(value, dict)}
     return settings
 
@@ -45,24 +47,28 @@ def online_settings(learner: str) -> dict[str, Any]:
     return dict(_tables()["online"][learner])
 
 
-def _why_not(agent: str, dynamics: Dynamics) -> str | None:
-    if agent == "robbins-monro" and dynamics.picks_process:
-        return "cannot pick a process"
-    if agent == "ppo-memory" and not dynamics.has_link_states:
+def _why_not(agent: str, problem: Problem) -> str | None:
+    family, space = problem.traits[0], problem.action_space()
+    if agent in AGENTS and not (isinstance(space, Discrete) or (isinstance(space, Box) and space.is_bounded())):
+        return "needs actions that are Discrete, or in a Box with bounds"
+    if agent == "robbins-monro" and family not in ("renewal", "timeline"):
+        return "cannot pick a process" if family != "model" else "needs a task whose action is the wait before a cycle"
+    if agent == "ppo-memory" and family != "bursty":
         return "is for the tasks of the memory tier"
-    if agent in ("sac", "td3") and dynamics.sees_signals:
+    if agent == "ppo-jax" and family == "model":
+        return "needs a task that has a JAX form"
+    if agent in ("sac", "td3") and isinstance(space, Discrete):
         return "needs continuous actions"
-    return "needs the discrete actions of the sensing tier" if agent == "dqn" and not dynamics.sees_signals else None
+    return "needs discrete actions, as on the sensing tier" if agent == "dqn" and isinstance(space, Box) else None
 
 
-def can_play(agent: str, dynamics: Dynamics) -> bool:
+def can_play(agent: str, problem: Problem) -> bool:
     """Whether an agent fits a task's actions and observations. A user's own is taken to."""
-    return _why_not(agent, dynamics) is None
+    return _why_not(agent, problem) is None
 
 
-def cannot_play(agent: str, kinds: Sequence[Dynamics]) -> ValueError:
-    """The refusal of an agent that can play none of these dynamics."""
-    others = [other for other in AGENTS if any(can_play(other, dynamics) for dynamics in kinds)]
-    return ValueError(
-        f"agent {agent} {_why_not(agent, kinds[0])}. Choose another task, or one of: {', '.join(others)}."
-    )
+def cannot_play(agent: str, problems: Sequence[Problem]) -> ValueError:
+    """The refusal of an agent that can play none of these."""
+    others = [other for other in AGENTS if any(can_play(other, problem) for problem in problems)]
+    instead = f"one of: {', '.join(others)}" if others else "train an agent of your own"
+    return ValueError(f"agent {agent} {_why_not(agent, problems[0])}. Choose another task, or {instead}.")

@@ -1,6 +1,7 @@
 """The `train` function: it runs one of Timely's learners on a task, and ends by meeting the budget."""
 
 import itertools
+import math
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -8,14 +9,14 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import flatdim
 
-from timely_env import checks, extras
 from timely_env.agents.budget.meet_budget import BudgetNotMet, shift_own_policy
 from timely_env.agents.budget.search import fewest_steps
 from timely_env.agents.policy.learned import Policy
 from timely_env.agents.policy.networks import Function
 from timely_env.agents.settings import can_play, cannot_play, settings_for
-from timely_env.problem import Problem, make_problem
-from timely_env.tasks import task_id
+from timely_env.tasks.problem import Problem
+from timely_env.tasks.registry import make_problem, task_id
+from timely_env.utils import checks, extras
 
 MIN_STEPS, MAX_STEPS = 64, 10**10
 MAX_SEED, MAX_SEEDS = 2**32 - 1, 256
@@ -108,16 +109,16 @@ def _train(
     if meet_budget not in (None, True, False):
         raise ValueError(f"meet_budget must be True, False or None, got {meet_budget!r}.")
     settings = settings_for(agent, task, problem, meet_budget)
-    if not can_play(agent, problem.dynamics):
-        raise cannot_play(agent, [problem.dynamics])
+    if not can_play(agent, problem):
+        raise cannot_play(agent, [problem])
     if steps is not None:
         settings["steps"] = checks.whole("steps", steps, MIN_STEPS, MAX_STEPS)
     seeds = [checks.whole("seed", seed, 0, MAX_SEED) for seed in seeds]
-    sizes = (problem.observation_space().shape[0], flatdim(problem.action_space()))
-    about = {"agent": agent, "seed": seeds[0], "system": problem.system.to_dict(), "max_wait": problem.max_wait}
-    if problem.chosen_max_wait is not None:
-        about["chose_max_wait"] = True
-    about |= problem.dynamics.keywords()
+    spaces, made_for = (problem.observation_space(), problem.action_space()), problem.metadata(task)
+    sizes = (math.prod(spaces[0].shape or ()), flatdim(spaces[1]))
+    about = {"agent": agent, "seed": seeds[0], "system": made_for.system, "max_wait": made_for.max_wait}
+    about |= {"chose_max_wait": True} if made_for.chose_max_wait else {}
+    about |= {"belief": made_for.belief} if "belief" in problem.keywords() and made_for.max_wait else {}
     due = [share * settings["steps"] for share in CHECKPOINTS]
     before, tenth = 0, settings["steps"] // 10
 
@@ -126,7 +127,7 @@ def _train(
         last_of_tenth, before = taken <= tenth < 2 * taken - before, taken  # for a protocol's early score
         if watch and due and (taken >= due[0] or last_of_tenth):
             due[:] = [mark for mark in due if mark > taken]
-            watch(taken, Policy(current(), task, sizes, about | {"steps": taken}))
+            watch(taken, Policy(current(), task, sizes, about | {"steps": taken}, spaces))
 
     learning = settings | {"steps": settings["steps"] - _steps_for_budget(settings, problem)}
     if settings["algorithm"] == "ppo-jax":
@@ -143,7 +144,8 @@ def _train(
         learned = [learn(task, problem, learning, seed, report) for seed in seeds]
     policies = []
     for seed, (taken, function) in zip(seeds, learned, strict=True):
-        policy, left = Policy(function, task, sizes, about | {"seed": seed, "steps": taken}), settings["steps"] - taken
+        policy = Policy(function, task, sizes, about | {"seed": seed, "steps": taken}, spaces)
+        left = settings["steps"] - taken
         policies.append(_on_budget(policy, problem, left, seed) if "budget_share" in settings else policy)
     return policies
 

@@ -1,33 +1,20 @@
 """Finds the policy or the function that a user names on the command line: a baseline, a file or `module:callable`."""
 
-import functools
-import importlib
-import sys
 import zipfile
 from pathlib import Path
 from typing import Any
 
 from timely_env.agents import load_policy, pretrained
-from timely_env.baselines.catalog import BASELINES, baseline
-
-
-def import_object(name: str) -> Any:
-    """The object that `module:attribute` names. The working folder is searched too."""
-    module, _, attribute = name.partition(":")
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))
-    try:
-        return functools.reduce(getattr, attribute.split("."), importlib.import_module(module.removesuffix(".py")))
-    except Exception as error:  # whatever the user's module raises
-        raise ValueError(
-            f"cannot load {name} ({type(error).__name__}: {error}). Give module:callable, for a module that "
-            "is installed or in this folder."
-        ) from error
+from timely_env.baselines.catalog import baseline
+from timely_env.builtin.references import BASELINES
+from timely_env.tasks.registry import make_problem
+from timely_env.utils.imports import import_object
 
 
 def find_policy(name: str, task: str, keywords: dict[str, Any], run_pickles: bool = False) -> Any:
     """A baseline, the shipped policy, a policy file, an SB3 model, a Zoo run or `module:callable`."""
-    if name in BASELINES:
+    names = make_problem(task, keywords).references.names
+    if name in (*names, *BASELINES):
         return baseline(name, task, **keywords)
     if name == "pretrained":
         return pretrained(task)
@@ -40,9 +27,7 @@ def find_policy(name: str, task: str, keywords: dict[str, Any], run_pickles: boo
         return load_policy(name)
     if ":" in name:
         return import_object(name)
-    raise ValueError(
-        f"unknown policy {name!r}. Give {', '.join(BASELINES)}, pretrained, a policy file or module:callable."
-    )
+    raise ValueError(f"unknown policy {name!r}. Give {', '.join(names)}, pretrained, a policy file or module:callable.")
 
 
 def check_trusted(name: object, run_pickles: bool) -> None:

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from timely_env.dynamics.base import Reward
 from timely_env.jax import make
 from timely_env.jax.environment import FORMS
 from timely_env.jax.randomness import Generator
-from timely_env.problem import make_problem
+from timely_env.monte_carlo.steps import Reward
+from timely_env.tasks.registry import make_problem
 
 COPIES = 512
 #: Compiling is most of these tests' time, and this cuts it by half or more.

@@ -10,8 +10,9 @@ from gymnasium.utils.env_checker import check_env, data_equivalence
 from helpers import DATA, LAWS, PAPER, law_name, python
 
 from timely_env import optimum, save_system
-from timely_env.dynamics.base import INFO_KEYS
-from timely_env.tasks import ONLINE_TASKS, TASKS
+from timely_env.builtin.catalog import TASKS
+from timely_env.monte_carlo.steps import INFO_KEYS
+from timely_env.online.catalog import ONLINE_TASKS
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:.*Fleet-v0 is out of date")
 

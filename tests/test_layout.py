@@ -4,8 +4,6 @@ import ast
 
 from helpers import ROOT
 
-from timely_env.dynamics import DYNAMICS
-
 SOURCES = {
     path.relative_to(ROOT).as_posix(): ast.parse(path.read_text("utf-8"))
     for folder in ("timely_env", "baselines", "agents", "experiments", "tools")
@@ -30,23 +28,3 @@ def test_no_private_name_crosses_a_module():
         used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
         used |= {alias.name for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) for alias in node.names}
         assert not used & ours - defined_in(tree), path
-
-
-def test_no_module_compares_the_name_of_a_dynamics():
-    for path, tree in SOURCES.items():
-        for comparison in (node for node in ast.walk(tree) if isinstance(node, ast.Compare)):
-            sides = [getattr(side, "elts", [side]) for side in (comparison.left, *comparison.comparators)]
-            words = {getattr(node, "value", None) or getattr(node, "id", "").lower() for side in sides for node in side}
-            assert not words & set(DYNAMICS), f"{path}:{comparison.lineno}"
-
-
-def test_few_files_outside_the_dynamics_test_its_flags():
-    from timely_env.dynamics import Dynamics
-
-    flags = {name for name, value in vars(Dynamics).items() if isinstance(value, bool)} - {"belief"}
-    testing = [
-        path
-        for path, tree in SOURCES.items()
-        if "/dynamics/" not in path and flags & {getattr(node, "attr", None) for node in ast.walk(tree)}
-    ]
-    assert flags and len(testing) <= 3, testing

@@ -13,7 +13,7 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 import timely_env
-from timely_env.tasks import TASKS
+from timely_env.builtin.catalog import TASKS
 
 LIGHT_USE = """
 import sys

@@ -8,8 +8,7 @@ from helpers import assert_covers
 
 from timely_env.baselines import baseline, oracle, score
 from timely_env.baselines.scoring.adapters.adapt import adapt
-from timely_env.experiments.regret.regions import regret_by_region
-from timely_env.tasks import task_id
+from timely_env.tasks.registry import task_id
 from timely_env.wrappers import RecordRegret, VectorRecordRegret
 
 TASK = "Timely/TimelineMAF-v0"
@@ -84,6 +83,7 @@ def test_refusals():
 
 
 def test_the_regions_of_the_picture_add_up_to_the_lost_score():
-    regions = regret_by_region(adapt(baseline("zero-wait", "RenewalMAF"), "RenewalMAF", {}))
+    runner = adapt(baseline("zero-wait", "RenewalMAF"), "RenewalMAF", {})
+    regions = runner.problem.regret_by_region(runner.drive, runner.widths, 0)
     assert sum(regions["regret"]) == pytest.approx(1, abs=0.05)
     assert not any(regions["choice"]) and regions["best_choice"][0] > 1

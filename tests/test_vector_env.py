@@ -8,7 +8,7 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers import vector
 from scipy import stats
 
-from timely_env.tasks import TASKS
+from timely_env.builtin.catalog import TASKS
 from timely_env.vector_env import TimelyVectorEnv
 
 TASK = "Timely/TimelineMAF-v0"

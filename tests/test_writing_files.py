@@ -5,7 +5,7 @@ import tempfile
 import pytest
 from helpers import assert_refused
 
-from timely_env.files import write_whole
+from timely_env.utils.files import write_whole
 
 
 def test_a_full_disk_keeps_the_old_file_and_names_it(tmp_path, monkeypatch):

@@ -1,39 +1,28 @@
 """Timely: a Gymnasium benchmark whose optimum is known. Importing it registers the tasks."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
-
-from timely_env import tasks as _tasks
+import timely_env.builtin.catalog
+import timely_env.online.catalog  # noqa: F401
+from timely_env.builtin.solving import constant_wait_performance, optimum, solve, threshold_performance
 from timely_env.model.system import System
 from timely_env.model.system_file import load_system, save_system
-from timely_env.solving import constant_wait_performance, optimum, solve, threshold_performance
+from timely_env.tasks.custom.model import Outcome, TaskModel
+from timely_env.tasks.references import Optimum
+from timely_env.tasks.registry import register
 from timely_env.theory.renewal.theorems import Performance, Solution
-
-if TYPE_CHECKING:
-    from timely_env.theory.optimum import Optimum
 
 __version__ = "0.4.0"
 __all__ = [
     "Optimum",
+    "Outcome",
     "Performance",
     "Solution",
     "System",
+    "TaskModel",
     "constant_wait_performance",
     "load_system",
     "optimum",
+    "register",
     "save_system",
     "solve",
     "threshold_performance",
 ]
-
-_tasks.register_tasks()
-
-
-def __getattr__(name: str) -> Any:
-    if name == "Optimum":  # on demand, as it brings in every solver
-        return getattr(importlib.import_module("timely_env.theory.optimum"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})

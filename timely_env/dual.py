@@ -8,8 +8,8 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import VectorEnv, VectorWrapper
 
-from timely_env import checks
-from timely_env.env_base import problem_of
+from timely_env.tasks.env_base import problem_of
+from timely_env.utils import checks
 
 MEMORY = 20_000
 GAIN = 0.3
@@ -22,11 +22,11 @@ class _Estimates:
 
     def _start(self, env: gym.Env | VectorEnv, memory: int, gain: float, bound_price: bool) -> None:
         problem = problem_of(env)
-        self._max_rate, self._dynamics = problem.system.max_rate or 0.0, problem.dynamics
+        self._max_rate, self._charges_the_mean = problem.max_rate or 0.0, problem.profile.mean_samples is not None
         self._memory, self._gain = checks.whole("memory", memory, 1), checks.positive("gain", gain)
         self._error = self._duration = self._samples = self._weight = self._integral = 0.0
         self.mse = self.price = 0.0
-        self._never_sampling = float(problem.system.variances.sum()) if bound_price else math.inf
+        self._never_sampling = problem.idle_mse if bound_price else math.inf
 
     def _reward(self, error: Any, duration: Any, samples: Any) -> Any:
         """Take in one step of one or many environments, and reward it."""
@@ -52,7 +52,7 @@ class _Estimates:
             self._integral = min(max(self._integral + self._gain * overspend * min(count / self._memory, 1), 0.0), most)
             self.price = min(max(self._integral + DAMPING * overspend, 0.0), most) * unit
         level = (self._error + self.price * self._samples) / self._duration
-        charge = self.price * self._dynamics.charged_samples(samples, self._samples)
+        charge = self.price * (self._samples if self._charges_the_mean else samples)
         return live * (level * duration - error - charge) / self._error
 
 

@@ -1,15 +1,14 @@
-"""`TimelyEnv`, the Gymnasium environment that `gym.make` returns. It steps a simulator of one system."""
+"""`TimelyEnv`, the Gymnasium environment that `gym.make` returns. It steps one copy of any task."""
 
-import functools
 from typing import Any
 
 import gymnasium as gym
 from gymnasium.error import ResetNeeded
 
-from timely_env import usage
-from timely_env.dynamics.ageing import OUTPUTS, Observations
-from timely_env.dynamics.base import INFO_KEYS
-from timely_env.env_base import RENDER_FPS, RENDER_MODES, EnvBase, refuse_options
+from timely_env.monte_carlo.steps import OUTPUTS, REWARD, Observations
+from timely_env.tasks.env_base import EnvBase, refuse_options
+from timely_env.tasks.renderer import RENDER_FPS, RENDER_MODES
+from timely_env.utils import usage
 
 
 class TimelyEnv(EnvBase, gym.Env):
@@ -18,6 +17,7 @@ class TimelyEnv(EnvBase, gym.Env):
     The aim is the least mean squared error (MSE) at the receiver, within a budget on the sampling rate. Make one with
     `gym.make`. On the renewal and timeline tasks, a step is one cycle: a wait, and then a turn for each process. On the
     scheduling and memory tasks it is a wait and one sample. On the sensing tasks it is one sample or one idle tick.
+    A `TaskModel` runs in this class too, with its own spaces and keywords.
 
     ## Observation
     A vector in [0, 1], in which a time x is shown as `x / (x + mean busy time)`. Without feedback, an age is the one
@@ -69,11 +69,12 @@ class TimelyEnv(EnvBase, gym.Env):
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": RENDER_FPS}  # noqa: RUF012
 
-    def __init__(self, task: str, render_mode: str | None = None, **keywords: Any) -> None:
+    def __init__(self, task: Any, render_mode: str | None = None, **keywords: Any) -> None:
         EnvBase.__init__(self, task, render_mode, keywords)
         self.observation_space = self.traced_space()
         self.action_space = self.problem.action_space()
-        self._as_batch = functools.partial(self.problem.dynamics.as_one, self.problem.system)
+        self._as_batch, self._rows = self.problem.actions.as_one, tuple(self.problem.infos.items())
+        self._whole_infos = [key for key, row in self._rows if row >= OUTPUTS]
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -84,7 +85,7 @@ class TimelyEnv(EnvBase, gym.Env):
         observations, out = self.simulator.reset(self.np_random)
         if self.renderer:
             self.renderer.restart(self.simulator)
-        info = self._start_info(out)
+        info = self._as_info(out.ravel().tolist())
         if self.regret_log:
             self.regret_log.restart(self.simulator, out)
             info["regret"] = 0.0
@@ -97,18 +98,17 @@ class TimelyEnv(EnvBase, gym.Env):
         usage.tally[0] += self.counted_steps
         if self.renderer:
             self.renderer.record(out)
-        wait, duration, error, samples, busy, cost, reward, *own = out.ravel().tolist()
-        info = {"wait": wait, "duration": duration, "error": error, "samples": samples, "busy": busy, "cost": cost}
+        values = out.ravel().tolist()
+        info = self._as_info(values)
         if self.regret_log:
             info["regret"] = float(self.regret_log.record(out, observations)[0])
-        return observations[0], reward, False, False, info | self._own_infos(own) if own else info
+        return observations[0], values[REWARD], False, False, info
 
-    def _start_info(self, out: Any) -> dict[str, Any]:
-        values = out.ravel().tolist()
-        return dict(zip(INFO_KEYS, values, strict=False)) | self._own_infos(values[OUTPUTS:])
-
-    def _own_infos(self, values: list[float]) -> dict[str, int]:
-        return dict(zip(self.problem.dynamics.own_infos, map(int, values), strict=True))
+    def _as_info(self, values: list[float]) -> dict[str, Any]:
+        info: dict[str, Any] = {key: values[row] for key, row in self._rows}
+        for key in self._whole_infos:
+            info[key] = int(info[key])
+        return info
 
     def close(self) -> None:
         if self.renderer:

@@ -10,8 +10,8 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
 
-from timely_env import usage
-from timely_env.env_base import problem_of
+from timely_env.tasks.env_base import problem_of
+from timely_env.utils import usage
 
 if TYPE_CHECKING:
     from timely_env.baselines import Score
@@ -28,7 +28,7 @@ class _Scored:
         )
 
     def _start(self) -> None:
-        problem_of(self.env).value_function()  # a refusal in a worker would end the worker
+        problem_of(self.env).references.values()  # a refusal in a worker would end the worker
         usage.note("oracle")
         self._call("record_regret")
 

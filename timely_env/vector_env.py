@@ -7,15 +7,14 @@ from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from timely_env import checks, usage
-from timely_env.dynamics.ageing import OUTPUTS, REWARD, Observations
-from timely_env.dynamics.base import INFO_KEYS
-from timely_env.env_base import RENDER_FPS, RENDER_MODES, EnvBase, refuse_options
+from timely_env.monte_carlo.steps import OUTPUTS, REWARD, Observations
 from timely_env.numerics.decay import Array
+from timely_env.tasks.env_base import EnvBase, refuse_options
+from timely_env.tasks.renderer import RENDER_FPS, RENDER_MODES
+from timely_env.utils import checks, usage
 
 #: Environments, and environments times processes. A batch at either limit holds several GB.
 MAX_ENVS, MAX_BATCH = 2**24, 2**27
-_MASK_KEYS = tuple(f"_{key}" for key in INFO_KEYS)
 _TASKS_OWN: Any = "the task's own"
 _MODES = {
     spelling: mode
@@ -50,7 +49,7 @@ class TimelyVectorEnv(EnvBase, VectorEnv):
 
     def __init__(
         self,
-        task: str,
+        task: Any,
         num_envs: int = 1,
         max_episode_steps: int | None = _TASKS_OWN,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
@@ -58,9 +57,9 @@ class TimelyVectorEnv(EnvBase, VectorEnv):
         **keywords: Any,
     ) -> None:
         EnvBase.__init__(self, task, render_mode, keywords)
-        self.num_envs = checks.whole("num_envs", num_envs, 1, min(MAX_ENVS, MAX_BATCH // self.problem.system.processes))
+        self.num_envs = checks.whole("num_envs", num_envs, 1, min(MAX_ENVS, MAX_BATCH // self.problem.profile.sources))
         if max_episode_steps is _TASKS_OWN:
-            max_episode_steps = self.problem.dynamics.episode_steps
+            max_episode_steps = self.problem.episode_steps
         if max_episode_steps is not None and max_episode_steps != -1:  # Gymnasium's word for no limit
             max_episode_steps = checks.whole("max_episode_steps", max_episode_steps, 1)
         self.max_episode_steps, self.counted_steps = max_episode_steps, self.num_envs
@@ -73,6 +72,8 @@ class TimelyVectorEnv(EnvBase, VectorEnv):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._everyone = np.ones(self.num_envs, dtype=bool)
         self._everyone.flags.writeable = False  # every info shares it
+        self._rows = tuple(self.problem.infos.items())
+        self._masks = {f"_{key}": self._everyone for key in self.problem.infos}
         self._steps = 0
 
     def reset(
@@ -97,7 +98,7 @@ class TimelyVectorEnv(EnvBase, VectorEnv):
         simulator = self.simulator
         if simulator is None:
             raise ResetNeeded("Call reset() before step().")
-        actions = self.problem.dynamics.as_batch(self.problem.system, actions, self.num_envs)
+        actions = self.problem.actions.as_batch(actions, self.num_envs)
         terminated, truncated = np.zeros(self.num_envs, bool), np.zeros(self.num_envs, bool)
         if self._steps == self.max_episode_steps:
             observations, infos = self.reset()
@@ -128,9 +129,7 @@ class TimelyVectorEnv(EnvBase, VectorEnv):
             self.renderer.close()
 
     def _infos(self, out: Array) -> dict[str, Any]:
-        infos: dict[str, Any] = dict.fromkeys(_MASK_KEYS, self._everyone)
-        infos["wait"], infos["duration"], infos["error"] = out[0], out[1], out[2]
-        infos["samples"], infos["busy"], infos["cost"] = out[3], out[4], out[5]
-        for row, key in enumerate(self.problem.dynamics.own_infos, OUTPUTS):
-            infos[key], infos[f"_{key}"] = out[row].astype(np.int64), self._everyone
+        infos: dict[str, Any] = self._masks.copy()
+        for key, row in self._rows:
+            infos[key] = out[row] if row < OUTPUTS else out[row].astype(np.int64)
         return infos

@@ -11,11 +11,11 @@ from gymnasium.vector import VectorActionWrapper, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
-from timely_env import checks
 from timely_env.dual import OnlineReward, VectorOnlineReward
-from timely_env.env_base import problem_of
-from timely_env.problem import Problem
 from timely_env.regret_wrappers import RecordRegret, VectorRecordRegret
+from timely_env.tasks.env_base import problem_of
+from timely_env.tasks.problem import Problem
+from timely_env.utils import checks
 
 __all__ = [
     "DiscreteWaits",
@@ -31,39 +31,40 @@ __all__ = [
 MAX_CHOICES = 10_000
 
 
-def _with_waits(env: gym.Env | VectorEnv) -> Problem:
-    if isinstance((problem := problem_of(env)).action_space(), Discrete):
+def _with_waits(env: gym.Env | VectorEnv) -> tuple[Problem, Any, float]:
+    """The problem, its action space and its `max_wait`."""
+    problem = problem_of(env)
+    if problem.max_wait is None:
+        raise ValueError("this task has actions of its own, which Timely cannot read as waits. Leave this wrapper out.")
+    if isinstance(space := problem.action_space(), Discrete):
         raise ValueError("a sensing task's actions are discrete already, and hold no wait. Leave this wrapper out.")
-    return problem
+    return problem, space, problem.max_wait
 
 
 class _TimeUnits:
     def _convert_for(self, env: gym.Env | VectorEnv) -> Box:
-        self._problem = _with_waits(env)
-        space = self._problem.action_space()
+        _, space, self._max_wait = _with_waits(env)
         low, high = space.low.copy(), space.high.copy()
-        low[0], high[0] = 0.0, self._problem.max_wait
+        low[0], high[0] = 0.0, self._max_wait
         return Box(low, high)
 
     def _convert(self, actions: ArrayLike) -> NDArray[np.float64]:
         converted = np.array(actions, dtype=np.float64, ndmin=1)
-        converted[..., 0] = 2 * converted[..., 0] / self._problem.max_wait - 1
+        converted[..., 0] = 2 * converted[..., 0] / self._max_wait - 1
         return converted
 
 
 class _DiscreteChoices:
     def _convert_for(self, env: gym.Env | VectorEnv, waits: int | ArrayLike) -> Discrete:
-        problem = _with_waits(env)
+        self._problem, space, max_wait = _with_waits(env)
         if isinstance(waits, numbers.Integral):
-            waits = np.linspace(0, problem.max_wait, checks.whole("waits", waits, 2, MAX_CHOICES))
+            waits = np.linspace(0, max_wait, checks.whole("waits", waits, 2, MAX_CHOICES))
         self.waits = checks.positives("waits", waits, MAX_CHOICES, or_zero=True)
-        if max(self.waits) > problem.max_wait:
+        if max(self.waits) > max_wait:
             raise ValueError(
-                f"waits go up to {max(self.waits):g}, past max_wait {problem.max_wait:g}. "
-                "Pass a larger max_wait to gym.make."
+                f"waits go up to {max(self.waits):g}, past max_wait {max_wait:g}. Pass a larger max_wait to gym.make."
             )
-        self._problem = problem
-        self._processes = problem.dynamics.action_size(problem.system) - 1
+        self._processes = space.shape[0] - 1
         return Discrete(len(self.waits) * max(self._processes, 1))
 
     def _convert(self, actions: ArrayLike) -> NDArray[np.float32]:

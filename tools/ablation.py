@@ -13,7 +13,7 @@ from timely_env.agents.settings import settings_for
 from timely_env.baselines import score
 from timely_env.experiments.benchmark.protocol import protocol_table
 from timely_env.experiments.benchmark.references import references
-from timely_env.problem import make_problem
+from timely_env.tasks.registry import make_problem
 
 TASKS = ("Timely/TimelineMAF-v0", "Timely/RenewalRR-v0")
 SEEDS = {"100k-v1": 5, "3m-v1": 3}

@@ -14,8 +14,7 @@ from simulated_links import QUANTILES, Link, Stretch
 
 from timely_env import System, optimum
 from timely_env.baselines import Sampler
-from timely_env.tasks import TASKS
-from timely_env.theory.optimum import floor_mse
+from timely_env.builtin.catalog import TASKS
 
 NAMES = ("TimelineMAFBudget", "TimelineRRBudget", "SchedulingBudget", "Outage", "Fading")
 SAMPLES = 20_000
@@ -49,7 +48,9 @@ def main(runs: int = 5) -> None:
         system, dynamics = task.system, task.dynamics
         kept, free = with_and_without(name, link_of(system, 2.0), 0)[:, 1] / system.max_rate
         mses = np.array([with_and_without(name, link_of(system), seed)[:, 0] for seed in range(runs)])
-        lost = (mses[:, 0] - mses[:, 1]) / (floor_mse(system, dynamics) - optimum(system, dynamics.name).mse)
+        lost = (mses[:, 0] - mses[:, 1]) / (
+            task.solver.floor_mse(dynamics.runs(system)) - optimum(system, dynamics.name).mse
+        )
         print(f"{name:18} {kept:34.4f} {free:9.4f} {lost.mean():24.3f} {stats.sem(lost):15.3f}", flush=True)
 
 

@@ -9,7 +9,7 @@ import sys
 from collections import Counter
 from pathlib import Path
 
-from timely_env.baselines.catalog import BASELINES
+from timely_env.builtin.references import BASELINES
 from timely_env.experiments.benchmark import references, summary
 from timely_env.experiments.benchmark.folder import Store
 from timely_env.experiments.benchmark.online import plots as online_plots
@@ -24,8 +24,8 @@ from timely_env.experiments.benchmark.report.tables import (
     tier_table,
 )
 from timely_env.experiments.output.plotting import new_figure, to_png
-from timely_env.files import write_whole
-from timely_env.tasks import short_name
+from timely_env.tasks.registry import short_name
+from timely_env.utils.files import write_whole
 
 ROOT = Path(__file__).parents[1]
 ByTask = dict[str, list[summary.Entry]]

@@ -25,7 +25,7 @@ _READ = """
 import resource, sys, time
 from pathlib import Path
 try:
-    from timely_env.experiments.logs.delays import Reading, read_delays
+    from timely_env.experiments.fitting.logs.delays import Reading, read_delays
 except ImportError:
     from timely_env.experiments.fitting.delays import Reading, read_delays
 start = time.process_time()

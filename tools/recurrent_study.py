@@ -19,7 +19,7 @@ from timely_env.agents.learners.ppo_jax.training import rounds
 from timely_env.agents.settings import settings_for
 from timely_env.baselines import score
 from timely_env.experiments.benchmark.protocol import protocol_table
-from timely_env.problem import make_problem
+from timely_env.tasks.registry import make_problem
 
 TASK = "Timely/Fading-v0"
 #: Laid over the settings of `ppo-jax`. Gradients reach back to the start of a round.

@@ -3,16 +3,15 @@
 A released task's reward holds its solution, so its file is never replaced.
 """
 
+from timely_env.builtin.catalog import TASKS
 from timely_env.dynamics import BURSTY, SCHEDULING, SENSING
-from timely_env.files import write_whole
-from timely_env.problem import make_problem
-from timely_env.tasks import TASKS
 from timely_env.theory import solution_cache
 from timely_env.theory.bursty import solver as bursty
+from timely_env.theory.rule_evaluation import measured_rate
 from timely_env.theory.scheduling import group_bound, index_tuning
 from timely_env.theory.scheduling.solver import MOST_EXACT
 from timely_env.theory.sensing import solver as sensing
-from timely_env.theory.simulated.rule_evaluation import measured_rate
+from timely_env.utils.files import write_whole
 
 #: Sixteen times the work that measures the rate of a user's own optimum.
 RATE_WORK = 2**28
@@ -33,11 +32,12 @@ if __name__ == "__main__":
             if wanted and not (path := solution_cache.SHIPPED / solution_cache.file_name(name, system)).exists():
                 write_whole(path, solution_cache.to_bytes(solve(system)))
                 print(path.name)
-    for problem in (make_problem(task, {}) for task in TASKS):
-        path = solution_cache.SHIPPED / solution_cache.file_name(problem.rate_solver, problem.system)
-        if problem.best.price and not problem.best.spends_budget and not path.exists():
-            write_whole(
-                path,
-                solution_cache.to_bytes(measured_rate(problem.system, problem.dynamics, problem.best.rule, RATE_WORK)),
-            )
+    for task in TASKS.values():
+        system = task.dynamics.runs(task.system)
+        plan, path = (
+            task.solver.best_plan(system),
+            solution_cache.SHIPPED / solution_cache.file_name(task.solver.rate_name, system),
+        )
+        if plan.price and not plan.spends_budget and not path.exists():
+            write_whole(path, solution_cache.to_bytes(measured_rate(system, task.dynamics, plan.rule, RATE_WORK)))
             print(path.name)

@@ -7,15 +7,15 @@ from typing import Any, Literal
 import numpy as np
 from gymnasium.spaces import Discrete
 
-from timely_env import checks, usage
 from timely_env.agents.budget.search import Found, fewest_steps, find_shift
 from timely_env.agents.policy.learned import Policy
 from timely_env.baselines.scoring.adapters.action_shifts import Shift
 from timely_env.baselines.scoring.adapters.adapt import Wrapper, adapt, own_runner
 from timely_env.baselines.scoring.adapters.runners import BatchRunner, Runner
 from timely_env.baselines.scoring.adapters.shifted_policy import ShiftedPolicy
-from timely_env.problem import Problem
-from timely_env.tasks import task_id
+from timely_env.tasks.problem import Problem
+from timely_env.tasks.registry import task_id
+from timely_env.utils import checks, usage
 
 #: Where the rate's 95% interval is wider than the first share of the budget each way, there is a warning. Past the
 #: second, the search has failed.
@@ -120,13 +120,22 @@ def _target(runner: Runner) -> Any:
     """Where the shift acts, as `Shift` names it."""
     if not isinstance(runner.problem.action_space(), Discrete):
         return "wait"
-    if not isinstance(runner, BatchRunner) or runner.state is None:
-        return "inputs"
+    if isinstance(runner, BatchRunner) and runner.state and _gives_preferences(runner, runner.state):
+        return "idling"
+    if runner.problem.max_wait is None:
+        raise BudgetNotMet(
+            "on this task, a policy can be shifted only by its preference for action 0. Pass one that returns a value "
+            "or a logit for each action, with no wrappers."
+        )
+    return "inputs"
+
+
+def _gives_preferences(runner: Runner, state: Any) -> bool:
     running = runner.behaviour.call.start(idle_bonus=lambda: 0.0)
     observations = runner.problem.simulator(2, paid=False).reset(np.random.default_rng(0))[0]
-    with runner.state.preserved(everything=True), runner.state.evaluation_mode():
+    with state.preserved(everything=True), state.evaluation_mode():
         running(runner.normalize(observations) if runner.normalize else observations, np.ones(2, bool))
-    return "idling" if running.gave_preferences else "inputs"
+    return running.gave_preferences
 
 
 def _search(runner: Runner, set_shift: Any, steps: int, seed: int) -> Found:
@@ -136,7 +145,7 @@ def _search(runner: Runner, set_shift: Any, steps: int, seed: int) -> Found:
         raise BudgetNotMet(
             f"{steps:,} steps are too few to measure this policy's rate. Pass steps={_round_up(fewest)} or more."
         )
-    slack = problem.best.price == 0
+    slack = problem.references.price == 0
     found = find_shift(runner, set_shift, steps, seed, only_slower=slack)
     usage.tally[0] += found.steps
     if slack and found.shift == 0 and found.overspend + 2 * found.error < 0:

@@ -12,10 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from timely_env.baselines.scoring.adapters.runners import Runner
-from timely_env.dynamics.ageing import BUSY, COST, OUTPUTS, Observations
-from timely_env.dynamics.simulator import Simulator
+from timely_env.monte_carlo.steps import BUSY, COST, OUTPUTS, BatchSimulator, Observations
 from timely_env.numerics.decay import Array
-from timely_env.problem import Problem
+from timely_env.tasks.problem import Problem
 
 ROUNDS, STEPPING_ROUNDS = 40, 10
 FIRST_STRIDE, LARGEST_SHIFT = 0.02, 1e3
@@ -128,7 +127,7 @@ class _Search:
 class _Account:
     """Stands in for a running simulator, and adds up the cost and the control variates of a round."""
 
-    def __init__(self, simulator: Simulator, rng: np.random.Generator, steps: int) -> None:
+    def __init__(self, simulator: BatchSimulator, rng: np.random.Generator, steps: int) -> None:
         self._simulator, self._steps, self.taken = simulator, steps, 0
         self._observations, self._out = simulator.reset(rng)
         self._sums: Any = 0.0
@@ -147,7 +146,7 @@ class _Account:
     def step(self, actions: Array) -> tuple[Observations, Array]:
         simulator, before = self._simulator, self._out
         self._observations, self._out = simulator.step(actions)
-        noise = simulator.dynamics.innovations(simulator.system, before, self._out, self._observations)
+        noise = simulator.innovations(before, self._out, self._observations)
         self._sums = self._sums + np.vstack([self._out[COST], noise])
         self.taken, self._count = self.taken + 1, self._count + 1
         if self.after_step:
@@ -161,13 +160,13 @@ class _Account:
 
 def fewest_steps(problem: Problem, lanes: int = 1) -> int:
     """The fewest steps in which a search can run, for wrappers that step `lanes` environments at once."""
-    return (ROUNDS + 1) * max(problem.dynamics.memory(problem.system) // 2, SHORTEST_ROUND) * lanes
+    return (ROUNDS + 1) * max(problem.profile.memory // 2, SHORTEST_ROUND) * lanes
 
 
 def find_shift(runner: Runner, set_shift: Callable[[float], None], steps: int, seed: int, only_slower: bool) -> Found:
     """Play `runner` for at most `steps` steps, with `set_shift` called between rounds."""
     problem, group = runner.problem, sum(runner.widths) or 1
-    usual = (ROUNDS + 1) * max(problem.dynamics.memory(problem.system), USUAL_ROUND)
+    usual = (ROUNDS + 1) * max(problem.profile.memory, USUAL_ROUND)
     runs = group * max(min(steps // usual, MOST_WRAPPED_RUNS if runner.widths else MOST_RUNS) // group, 1)
     length, search = steps // (runs * (ROUNDS + 1)), _Search(0.0 if only_slower else -LARGEST_SHIFT)
     widths = [*runner.widths] * (runs // group) or [runs]
@@ -181,7 +180,7 @@ def find_shift(runner: Runner, set_shift: Callable[[float], None], steps: int, s
     def end_round() -> None:
         if last.taken % length == 0 and last.taken <= length * (ROUNDS + 1):
             means = np.hstack([account.close_round() for account in accounts])
-            if last.taken > length:  # the first round only lets the runs find_level
+            if last.taken > length:  # the first round only lets the runs settle
                 search.record(means / samples)
                 set_shift(search.shift)
 

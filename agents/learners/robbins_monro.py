@@ -11,13 +11,16 @@ import gymnasium as gym
 import numpy as np
 
 from timely_env.agents.policy.networks import BusyThreshold, Function, Report
-from timely_env.problem import Problem
+from timely_env.builtin.problem import of_a_system
+from timely_env.tasks.problem import Problem
+from timely_env.tasks.registry import spec_for
 
 
 def learn(task: str, problem: Problem, settings: dict[str, Any], seed: int, report: Report) -> tuple[int, Function]:
     """Learn within `settings["steps"]`. Return the steps taken and the averaged threshold."""
+    problem = of_a_system(problem, "robbins-monro")
     count = min(settings["envs"], settings["steps"])
-    envs = gym.make_vec(gym.spec(task), count, max_episode_steps=-1, **problem.keywords())
+    envs = gym.make_vec(spec_for(task, problem), count, max_episode_steps=-1)
     infos = envs.reset(seed=seed)[1]
     rng, unit = np.random.default_rng([seed, 1]), problem.system.mean_busy
     free = forced = average = error = duration = samples = weight = power = 0.0

@@ -9,6 +9,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import torch
+from gymnasium.spaces import Box, Discrete, flatdim
+from gymnasium.vector import VectorEnv, VectorWrapper
 from stable_baselines3 import DQN, PPO, SAC, TD3
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
@@ -18,6 +20,7 @@ from torch.distributions import Distribution
 
 from timely_env.agents.policy.feature_extractor import NetworkWithFeatures
 from timely_env.agents.policy.networks import Function, Network, Report
+from timely_env.agents.policy.spaces import to_task, usual_spaces
 from timely_env.agents.ppo_additions.advantages import (
     ObservationControlVariate,
     SemiMarkovAdvantages,
@@ -28,7 +31,9 @@ from timely_env.agents.ppo_additions.feature_training import FeatureWrapper, fit
 from timely_env.agents.ppo_additions.per_process_networks import split_by_process
 from timely_env.agents.sb3.vec_env import TimelyVecEnv
 from timely_env.dual import VectorOnlineReward
-from timely_env.problem import Problem
+from timely_env.tasks.batches import bounds_of
+from timely_env.tasks.problem import Problem
+from timely_env.tasks.registry import spec_for
 
 #: A short run gets fewer environments, so that it still makes about this many rounds of updates.
 LEAST_ROUNDS = 48
@@ -42,13 +47,13 @@ def learn(task: str, problem: Problem, settings: dict[str, Any], seed: int, repo
     length = min(settings["n_steps"], steps)
     envs = max(min(envs, steps // (length * LEAST_ROUNDS)), 1)
     endless: dict[str, Any] = {"max_episode_steps": -1} if "spans" in settings else {}
-    # From the spec, as given an id, Gymnasium would call a `-v0` out of date wherever there is a `-v1`.
-    vector_env = gym.make_vec(gym.spec(task), envs, autoreset_mode="SameStep", **endless, **problem.keywords())
+    vector_env = gym.make_vec(spec_for(task, problem), envs, autoreset_mode="SameStep", **endless)
+    vector_env = _ForNetworks(vector_env) if "model" in problem.traits else vector_env
     extractor, prelude = None, 0
     if "spans" in settings:
         prelude = envs * round(settings.get("prelude", 0) * steps / envs)
         prelude = min(prelude, steps - envs * length) // envs * envs
-        extractor = fit_extractor(vector_env, problem.system.processes + 2, settings["spans"], prelude // envs, seed)
+        extractor = fit_extractor(vector_env, problem.profile.sources + 2, settings["spans"], prelude // envs, seed)
         vector_env = FeatureWrapper(vector_env, extractor)
     steps -= prelude + (steps - prelude) % (envs * length)  # SB3 would round up
 
@@ -64,7 +69,7 @@ def learn(task: str, problem: Problem, settings: dict[str, Any], seed: int, repo
     with alone_on_one_core():
         model = _build(settings, env, length, seed)
         if settings.get("per_process"):
-            split_by_process(model.policy, problem.system.processes)
+            split_by_process(model.policy, problem.profile.sources)
         if "first_action" in settings:
             model.policy.action_net.bias.data[0] = settings["first_action"]
         model.set_logger(Logger(None, []))  # SB3's own would leave an empty folder behind
@@ -82,6 +87,29 @@ def learn(task: str, problem: Problem, settings: dict[str, Any], seed: int, repo
             callbacks.append(TruncatedAdvantages(settings["horizon"]))
         model.learn(steps, callback=callbacks)
         return prelude + model.num_timesteps, with_features(rounds.actor())
+
+
+class _ForNetworks(VectorWrapper):
+    """The task with flat observations, and with its actions in [-1, 1] or counted from 0, as `Policy` maps them."""
+
+    def __init__(self, env: VectorEnv) -> None:
+        super().__init__(env)
+        own, (low, high) = env.single_action_space, bounds_of(env.single_observation_space)
+        self.single_observation_space = Box(low.ravel().astype(np.float32), high.ravel().astype(np.float32))
+        self.single_action_space = usual_spaces((low.size, flatdim(own)), isinstance(own, Discrete))[1]
+
+    def reset(self, **keywords: Any) -> Any:
+        observations, infos = self.env.reset(**keywords)
+        return self._flat(observations), infos
+
+    def step(self, actions: Any) -> Any:
+        observations, *outcome, infos = self.env.step(to_task(actions, self.env.single_action_space))
+        if "final_obs" in infos:
+            infos["final_obs"] = self._flat(np.stack(infos["final_obs"]))
+        return self._flat(observations), *outcome, infos
+
+    def _flat(self, observations: Any) -> Any:
+        return observations.reshape(self.num_envs, -1).astype(np.float32)
 
 
 @contextmanager
@@ -184,7 +212,9 @@ def _export(model: Any) -> Network:
         spread=spread.astype(np.float32),
         weights=tuple(layer.weight.detach().numpy().T.copy() for layer in layers),
         biases=tuple(layer.bias.detach().numpy().copy() for layer in layers),
-        clip=normal.clip_obs if normal else 1.0,
+        clip=normal.clip_obs
+        if normal
+        else float(np.nan_to_num(np.abs(bounds_of(model.observation_space)).max(), posinf=1e30)),
         activation="tanh" if isinstance(modules[1], torch.nn.Tanh) else "relu",
         squash=isinstance(model, SAC | TD3),
         chooses=isinstance(model.action_space, gym.spaces.Discrete),

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from timely_env import usage
 from timely_env.agents.policy.feature_extractor import Floats
 from timely_env.agents.policy.learned import FORMAT, Policy
 from timely_env.agents.policy.networks import Network, from_parts
-from timely_env.files import PathLike, check_version, read_small
-from timely_env.tasks import short_name, task_id
+from timely_env.agents.policy.spaces import from_data
+from timely_env.tasks.registry import SHIPPED, short_name, task_id
+from timely_env.utils import usage
+from timely_env.utils.files import PathLike, check_version, read_small
 
 MAX_BYTES = 64 * 2**20
 PRETRAINED = Path(__file__).parents[1] / "pretrained"
@@ -46,10 +47,11 @@ def load_policy(path: PathLike) -> Policy:
             "spans" not in arrays and len(arrays.get("mean", range(inputs))) != inputs
         ):
             raise ValueError("its sizes are wrong")
-        policy = Policy(function, str(header["task"]), (inputs, outputs), dict(header["about"]))
+        spaces: Any = tuple(map(from_data, header.get("spaces", ()))) or None
+        policy = Policy(function, str(header["task"]), (inputs, outputs), dict(header["about"]), spaces)
         with np.errstate(all="ignore"):
-            probe = policy.predict(np.full((2, inputs), 0.5))[0]
-        width = len(function.biases[-1]) if isinstance(function, Network) and function.chooses else probe.shape[-1]
+            probe = policy.predict(np.full((2, *policy.observation_space.shape), 0.5))[0]
+        width = len(function.biases[-1]) if isinstance(function, Network) and function.chooses else probe[0].size
         shaped = probe.shape == (2, *policy.action_space.shape) and width == outputs
         if not shaped or not all(np.isfinite(part).all() for part in (probe, *arrays.values())):
             raise ValueError("its weights are not finite, or do not fit its spaces")
@@ -75,6 +77,8 @@ def pretrained(task: str) -> Policy:
         >>> pretrained("RenewalMAF").about["agent"]
         'ppo'
     """
+    if task_id(task) not in SHIPPED:
+        raise ValueError(f"no policy ships for {task_id(task)}, which is not one of Timely's own ids. Use train.")
     usage.note("pretrained")
     return load_policy(PRETRAINED / f"{short_name(task_id(task))}.npz")
 

@@ -8,18 +8,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box, Discrete
 from numpy.typing import ArrayLike
 
 from timely_env.agents.policy.feature_extractor import Floats, NetworkWithFeatures
 from timely_env.agents.policy.networks import Function
-from timely_env.dynamics.batches import as_observations, carried
-from timely_env.files import PathLike, refuse_existing, write_whole
-from timely_env.problem import PolicyMetadata, make_problem
-from timely_env.tasks import TASKS
+from timely_env.agents.policy.spaces import Spaces, to_data, to_task, usual_spaces
+from timely_env.tasks.batches import as_observations, carried
+from timely_env.tasks.problem import PolicyMetadata
+from timely_env.tasks.registry import SHIPPED, make_problem
+from timely_env.utils.files import PathLike, refuse_existing, write_whole
 
-#: Format 2 adds feature extractors and discrete actions. Any other policy is written as format 1.
-FORMAT = 2
+#: Format 2 adds feature extractors and discrete actions, and format 3 the spaces of a `TaskModel`. A policy is written
+#: in the first format that can hold it.
+FORMAT = 3
 
 
 class Policy:
@@ -34,24 +35,29 @@ class Policy:
             the `budget_shift`, the `budget_steps` that found it, and `budget_error`, the rate's standard error.
     """
 
-    def __init__(self, function: Function, task: str, sizes: tuple[int, int], about: dict[str, Any]) -> None:
+    def __init__(
+        self, function: Function, task: str, sizes: tuple[int, int], about: dict[str, Any], spaces: Spaces | None = None
+    ) -> None:
         self._function, self.task, self.about = function, task, about
-        self.observation_space = Box(0.0, 1.0, sizes[:1], np.float32)
         self._sizes, self._discrete = sizes, getattr(function, "chooses", False)
-        self.action_space: Any = Discrete(sizes[1]) if self._discrete else Box(-1.0, 1.0, sizes[1:], np.float32)
+        usual = usual_spaces(sizes, self._discrete)
+        self._spaces = None if spaces == usual else spaces
+        self.observation_space: Any
+        self.action_space: Any
+        self.observation_space, self.action_space = spaces or usual
         self._state: Any = None
 
     @cached_property
     def metadata(self) -> PolicyMetadata | None:
         """What it was made under, which `score` goes by. None if `about` does not say."""
-        if self.task not in TASKS or not {"system", "max_wait"} <= set(self.about):
+        if not {"system", "max_wait"} <= set(self.about):
             return None
-        usual, own = (
-            make_problem(self.task, {"system": self.about["system"], "belief": self.about.get("belief")}),
-            float(self.about["max_wait"]),
-        )
-        chose = self.about.get("chose_max_wait") or not math.isclose(own, usual.max_wait, rel_tol=1e-4)
-        return usual.metadata(self.task)._replace(max_wait=own, chose_max_wait=chose)
+        system, own, chose = self.about["system"], self.about["max_wait"], bool(self.about.get("chose_max_wait"))
+        if self.task not in SHIPPED or own is None:  # a user's id is only a name here, so that a file imports nothing
+            return PolicyMetadata(self.task, system, own, chose, bool(self.about.get("belief")))
+        usual = make_problem(self.task, {"system": system, "belief": self.about.get("belief")}).metadata(self.task)
+        chose = chose or not math.isclose(own, usual.max_wait or 0.0, rel_tol=1e-4)
+        return usual._replace(max_wait=float(own), chose_max_wait=chose)
 
     @property
     def terms(self) -> PolicyMetadata | None:
@@ -66,7 +72,7 @@ class Policy:
     def shifted(self, shift: float) -> "Policy":
         """A copy with `shift` added to its wait action, or to its preference for idling. `meet_budget` finds one."""
         about = self.about | {"budget_shift": self.about.get("budget_shift", 0.0) + shift}
-        return Policy(self._function.shifted(shift), self.task, self._sizes, about)
+        return Policy(self._function.shifted(shift), self.task, self._sizes, about, self._spaces)
 
     def __call__(self, observations: ArrayLike) -> Floats:
         actions, self._state = self.predict(observations, self._state)
@@ -93,12 +99,17 @@ class Policy:
         Raises:
             ValueError: If the observation has the wrong shape.
         """
-        batch = as_observations(observation, self.observation_space.shape[0]).astype(np.float32, copy=False)
+        batch = as_observations(observation, self.observation_space.shape)
+        is_batch, batch = (
+            np.ndim(observation) == batch.ndim,
+            batch.reshape(-1, self._sizes[0]).astype(np.float32, copy=False),
+        )
         if isinstance(self._function, NetworkWithFeatures):
             actions, state = self._function(batch, carried(state, episode_start, len(batch)))
         else:
             actions, state = self._function(batch), None
-        return actions if np.ndim(observation) == 2 else actions[0], state
+        actions = to_task(actions, self.action_space) if self._spaces else actions
+        return actions if is_batch else actions[0], state
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the policy to a file that `load_policy` reads.
@@ -117,13 +128,18 @@ class Policy:
     def to_bytes(self) -> bytes:
         """The content of the file that `save` writes."""
         data, arrays = self._function.parts()
-        header = {
-            "format": FORMAT if isinstance(self._function, NetworkWithFeatures) or self._discrete else 1,
+        header: dict[str, Any] = {
+            "format": 3
+            if self._spaces
+            else 2
+            if isinstance(self._function, NetworkWithFeatures) or self._discrete
+            else 1,
             "task": self.task,
             "sizes": self._sizes,
             "function": data,
             "about": self.about,
         }
+        header |= {"spaces": [to_data(space) for space in self._spaces]} if self._spaces else {}
         buffer = io.BytesIO()
         np.savez_compressed(buffer, header=np.array(json.dumps(header)), **arrays)  # type: ignore[arg-type]
         return buffer.getvalue()

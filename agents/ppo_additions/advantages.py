@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
 
-from timely_env.dynamics.scaling import unscaled
-from timely_env.problem import Problem
+from timely_env.numerics.scaling import unscaled
+from timely_env.tasks.problem import Problem
 
 #: Of the observation's entries, only the first few are used, which keeps the fit small for many processes.
 MOST_ENTRIES = 4
@@ -26,7 +26,7 @@ class ObservationControlVariate(BaseCallback):
     def __init__(self, problem: Problem) -> None:
         super().__init__()
         # Without feedback, the ages that the sensor believes do depend on its wait. The busy time never does.
-        self._entries = MOST_ENTRIES if problem.system.feedback else 1
+        self._entries = 1 if "blind" in problem.traits else MOST_ENTRIES
         self._shown: list[Any] = []
 
     def _on_step(self) -> bool:

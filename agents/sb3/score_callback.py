@@ -6,13 +6,14 @@ from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
 
-from timely_env import checks
 from timely_env.baselines import Score
 from timely_env.baselines.scoring.adapters.adapt import adapt
 from timely_env.baselines.scoring.adapters.metadata import metadata_of
 from timely_env.baselines.scoring.adapters.runners import Runner
+from timely_env.baselines.scoring.adapters.wrapper_stacks import problems_under
 from timely_env.baselines.scoring.evaluation import score_runner
-from timely_env.files import PathLike, refuse_existing
+from timely_env.utils import checks
+from timely_env.utils.files import PathLike, refuse_existing
 
 MODEL, STATISTICS = "best_model.zip", "best_vecnormalize.pkl"
 
@@ -68,7 +69,11 @@ class ScoreCallback(BaseCallback):
             metadata = metadata_of(self.model)
             if metadata is None:
                 raise ValueError("this model's environment is not a Timely task. Pass the task to ScoreCallback.")
-            self._task, self._keywords = metadata.task, {"system": metadata.system} | self._keywords
+            own = [problem.keywords() for problem in problems_under(self.training_env)]
+            self._task, self._keywords = (
+                metadata.task,
+                (own[0] if own else {"system": metadata.system}) | self._keywords,
+            )
         self._runner()  # a model that cannot be scored is refused now, and not after hours of training
 
     def _runner(self) -> Runner:

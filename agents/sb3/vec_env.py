@@ -9,9 +9,8 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvObs, VecEnvStepReturn
 
-from timely_env.dynamics.base import INFO_KEYS
-from timely_env.env_base import problem_of, refuse_options
-from timely_env.tasks import any_task_id
+from timely_env.tasks.env_base import problem_of, refuse_options
+from timely_env.tasks.registry import native_spec
 
 
 class TimelyVecEnv(VecEnv):
@@ -33,15 +32,13 @@ class TimelyVecEnv(VecEnv):
 
     def __init__(self, task: str | VectorEnv, num_envs: int = 1, *, infos: bool = True, **keywords: Any) -> None:
         if isinstance(task, str):
-            task = gym.make_vec(
-                gym.spec(any_task_id(task)), num_envs, autoreset_mode=AutoresetMode.SAME_STEP, **keywords
-            )
+            task = gym.make_vec(native_spec(task), num_envs, autoreset_mode=AutoresetMode.SAME_STEP, **keywords)
         elif keywords or num_envs not in (1, task.num_envs):
             raise ValueError("num_envs and keywords go with a task id. Pass them to gym.make_vec instead.")
         if task.metadata.get("autoreset_mode") is not AutoresetMode.SAME_STEP:
             raise ValueError('SB3 resets in the same step. Make the environment with autoreset_mode="SameStep".')
         self.vector_env = task
-        self._keys = (*INFO_KEYS, *problem_of(task).dynamics.own_infos) if infos else ()
+        self._keys = tuple(problem_of(task).infos) if infos else ()
         self._returns, self._length, self._made = np.zeros(task.num_envs), 0, time.monotonic()
         super().__init__(task.num_envs, task.single_observation_space, task.single_action_space)
 

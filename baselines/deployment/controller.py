@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from timely_env import checks
 from timely_env.baselines.deployment.debt import RunningDebt
 from timely_env.dynamics import Dynamics
-from timely_env.dynamics.ageing import MAX_WAIT, Observations
-from timely_env.dynamics.base import Reward
-from timely_env.dynamics.batches import as_observations
+from timely_env.dynamics.ageing import MAX_WAIT
 from timely_env.dynamics.events import Sample
 from timely_env.model.system import System
+from timely_env.monte_carlo.steps import Observations, Reward
 from timely_env.numerics.decay import Array
 from timely_env.numerics.jit import compiled
+from timely_env.tasks.batches import as_observations
 from timely_env.theory.rules import Acting, Rule
+from timely_env.utils import checks
 
 Act = Callable[[Observations], Array]
 
@@ -49,7 +49,7 @@ class DeployedPolicy(NamedTuple):
 
 def deployed_rule(rule: Rule, system: System, dynamics: Dynamics) -> DeployedPolicy:
     """A rule as a policy, with no task to solve and no cap on its waits."""
-    longest = dynamics.unlimited_wait(system)
+    longest = dynamics.actions(system).unlimited_wait(system)
     return DeployedPolicy(system, dynamics, longest, lambda: Acting(rule, system, dynamics, longest))
 
 
@@ -78,10 +78,10 @@ class Controller:
     ) -> None:
         system, dynamics, max_wait, start = self._policy = policy
         size = dynamics.observation_size(system)
-        seen = None if observation is None else dynamics.read(system, as_observations(observation, size)[:1])
+        seen = None if observation is None else dynamics.read(system, as_observations(observation, (size,))[:1])
         self._debt, self._act, self._constants = debt, start(), dynamics.constants(system, max_wait, Reward())
         self._state = np.zeros((dynamics.state_rows(system), 1))
-        dynamics.resume(system, self._state, seen)
+        dynamics.replay.resume(system, self._state, seen)
         self._shown, self._out = np.empty((1, size), np.float32), np.empty((dynamics.outputs, 1))
         self._samples: list[Sample] = []
         self._held_since_sample = self.held = 0.0
@@ -99,14 +99,14 @@ class Controller:
             self._debt.record(sent is not None, wait if sent is None else wait + delay)
         self._held_since_sample = self._held_since_sample + self.held if sent is None else 0.0
         sample = Sample(sent or 0, delay, lost)
-        if (process := dynamics.next_in_step(system, sample)) is not None:
+        if (process := dynamics.replay.next_in_step(system, sample)) is not None:
             self.held = self._least_wait()
             # To the kernel, a wait within a step is part of the time that the last sample took.
             self._note(sample._replace(delay=delay + self.held))
             self.decision = Decision(self.held, process)
             return self.decision
         self._note(sample)
-        block, self._samples = dynamics.given(system, self._samples), []
+        block, self._samples = dynamics.replay.given(system, self._samples), []
         compiled(type(dynamics).step)(self._constants, self._state, *block, 0, self._actions, self._shown, self._out)
         return self._decide(errors)
 
@@ -128,9 +128,9 @@ class Controller:
             # This sensor idles whole ticks. Its policy is not asked meanwhile, as it would take itself as obeyed.
             dynamics.errors(system, self._state)[:, 0] = errors
             idles = hold > self._held_since_sample or self._least_wait() > 0
-            self._actions = dynamics.write(system, max_wait, np.ones(1), None) if idles else self._ask()
+            self._actions = dynamics.actions(system).write(max_wait, np.ones(1), None) if idles else self._ask()
             self.held, hold = max_wait * idles, 0.0
-        (wait,), (process,) = dynamics.asked(max_wait, self._actions)
+        (wait,), (process,) = dynamics.actions(system).asked(max_wait, self._actions)
         self._constants[MAX_WAIT] = max_wait
         if hold:  # the kernel must see the whole wait, which may be past `max_wait`
             self._constants[MAX_WAIT] = wait = wait + hold
@@ -143,5 +143,5 @@ class Controller:
         compiled(type(dynamics).observe)(self._constants, self._state, self._shown)
         actions, signals = self._act(self._shown.copy()), dynamics.signals_read(system)
         if np.isnan(actions).any() or (signals and actions[0, 0] not in range(signals + 1)):
-            raise ValueError(f"the policy's {dynamics.bad_action(system)} Then call reset().")
+            raise ValueError(f"the policy's {dynamics.actions(system).refusal} Then call reset().")
         return actions

@@ -16,7 +16,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from timely_env import checks
 from timely_env.baselines.deployment.confidence_sequence import PairedBatches
 from timely_env.baselines.deployment.controller import Controller, Decision, DeployedPolicy, checked_outcome
 from timely_env.baselines.deployment.debt import RunningDebt
@@ -25,6 +24,7 @@ from timely_env.baselines.deployment.trial_result import TrialResult, conclude
 from timely_env.dynamics.scheduling_mean import add_mean_error, age, table_without_service
 from timely_env.numerics.decay import Array
 from timely_env.numerics.jit import compiled
+from timely_env.utils import checks
 
 #: The washout's share of a block.
 WASHOUT = 0.2

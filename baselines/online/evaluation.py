@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from timely_env import checks
 from timely_env.baselines.online.lifetime import Lifetime, LifetimeOver
 from timely_env.baselines.online.regret import running_sums, solved
 from timely_env.baselines.online.result import OnlineScore, checkpoints, estimate
 from timely_env.numerics.decay import Array
-from timely_env.online.problem import make_online_problem
-from timely_env.tasks import LIFETIME_STEPS, online_task_id
+from timely_env.online.catalog import LIFETIME_STEPS
+from timely_env.tasks.registry import any_problem, online_task_id
+from timely_env.utils import checks
 
 Learner = Callable[[Any, int], Any]
 #: Timely's learners, and the two policies that know the link. They are loaded by name, as one of them needs torch.
@@ -82,7 +82,7 @@ def play_lifetimes(
     progress: Callable[[float], None] | None = None,
 ) -> tuple[Array, Array]:
     """The totals of the regret and of the floor's gap, with a row for each lifetime and a column a checkpoint."""
-    task, max_wait = online_task_id(task), make_online_problem(task, keywords).max_wait
+    task, max_wait = online_task_id(task), any_problem(online_task_id(task), keywords).max_wait or 0.0
     seed, steps = checks.whole("seed", seed, 0), checks.whole("steps", steps, 1, MAX_LIFETIME_STEPS)
     lifetimes, learn = checks.whole("lifetimes", lifetimes, 1, MAX_LIFETIMES), _function(learner)
     rows, longest, columns = [], 0.0, np.array(checkpoints(steps)) - 1

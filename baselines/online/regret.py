@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from timely_env.baselines.online.lifetime import KEPT, Lifetime
-from timely_env.dynamics import TIMELINE
 from timely_env.dynamics.base import Observed
 from timely_env.model.system import System
 from timely_env.numerics.decay import Array
-from timely_env.theory.optimum import LEAST_GAP, best_plan, floor_mse
+from timely_env.tasks.references import LEAST_GAIN
 from timely_env.theory.renewal.busy_time import is_hopeless
 from timely_env.theory.rules import Plan
+from timely_env.theory.solvers import TimelineSolver
 from timely_env.theory.timeline.index_rule import exact_plan, start_ages
 
 #: The quadrature's points. A score meets hundreds of links, and this gives each one's gap to about 0.1%.
@@ -35,9 +35,9 @@ class Sums(NamedTuple):
 @lru_cache(maxsize=4096)
 def solved(link: System) -> tuple[Plan, float]:
     """A link's optimum, and how far the floor's MSE lies above that."""
-    plan = best_plan(link, TIMELINE) if is_hopeless(link) else exact_plan(link, start_ages(link, POINTS))
-    gap = floor_mse(link, TIMELINE) - plan.mse
-    return plan, gap if gap > LEAST_GAP * plan.mse else 0.0
+    plan = TimelineSolver().best_plan(link) if is_hopeless(link) else exact_plan(link, start_ages(link, POINTS))
+    gap = TimelineSolver().floor_mse(link) - plan.mse
+    return plan, gap if gap > LEAST_GAIN * plan.mse else 0.0
 
 
 def running_sums(life: Lifetime) -> Sums:

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from timely_env import usage
-from timely_env.dynamics.base import Observed
-from timely_env.dynamics.batches import as_observations
+from timely_env.monte_carlo.steps import Observations
 from timely_env.numerics.decay import Array
-from timely_env.problem import Problem, make_problem
+from timely_env.tasks.batches import as_observations, bounds_of
+from timely_env.tasks.problem import Problem, visited
+from timely_env.tasks.registry import make_problem
+from timely_env.utils import usage
 
 
 class Oracle:
@@ -23,9 +24,8 @@ class Oracle:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._values = problem, problem.value_function()
-        self._size = problem.dynamics.observation_size(problem.system)
-        if missing := self._values.missing_from(problem.dynamics.read(problem.system, np.zeros((1, self._size)))):
+        self._problem, self._values, self._space = problem, problem.references.values(), problem.observation_space()
+        if missing := self._values.missing:
             raise ValueError(
                 f"here an observation is not a sufficient state, as it lacks {missing}. The wrapper RecordRegret "
                 "keeps track of that, and gives each step's regret."
@@ -64,37 +64,27 @@ class Oracle:
         Raises:
             ValueError: If an observation or an action has the wrong shape, or is one that `step` would refuse.
         """
-        problem, seen = self._problem, self._read(observations)
-        dynamics, system = problem.dynamics, problem.system
-        single = np.ndim(observations) == 1
-        batch = dynamics.as_one(system, actions) if single else dynamics.as_batch(system, actions, seen.ages.shape[1])
-        if not dynamics.accepts(system, batch):
-            raise ValueError(dynamics.bad_action(system))
-        return self._like(observations, self._values.regret(seen, *dynamics.asked(problem.max_wait, batch)))
+        own, batch = self._problem.actions, self._read(observations)
+        actions = own.as_batch(actions, len(batch)) if np.ndim(observations) == batch.ndim else own.as_one(actions)
+        return self._like(observations, self._values.regret(batch, actions))
 
-    def _read(self, observations: ArrayLike) -> Observed:
-        batch = as_observations(observations, self._size)
-        if batch.size and (batch.dtype.kind not in "fiu" or not (batch.min() >= 0 and batch.max() <= 1)):
+    def _read(self, observations: ArrayLike) -> Observations:
+        batch, (low, high) = as_observations(observations, self._space.shape or ()), bounds_of(self._space)
+        if batch.size and (batch.dtype.kind not in "fiub" or not ((batch >= low) & (batch <= high)).all()):
             raise ValueError(
-                "observations must be the task's own, from 0 to 1. Pass them as they were before any normalisation."
+                f"observations must be the task's own, from {low.min():g} to {high.max():g}. Pass them as they were "
+                "before any normalisation."
             )
-        return self._problem.dynamics.read(self._problem.system, batch)
+        return batch
 
-    @staticmethod
-    def _like(observations: ArrayLike, results: Array) -> Array:
-        return results[0] if np.ndim(observations) == 1 else results
+    def _like(self, observations: ArrayLike, results: Array) -> Array:
+        return results[0] if np.shape(observations) == self._space.shape else results
 
     @cached_property
     def _mean_value(self) -> float:
-        problem, values = self._problem, self._values
-        dynamics, system = problem.dynamics, problem.system
-        simulator = problem.simulator(max(4096 // system.processes, 16), paid=False)
-        observations = simulator.reset(np.random.default_rng(0))[0]
-        for _ in range(min(dynamics.memory(system), 256)):
-            wait, process, _ = values.decide(dynamics.read(system, observations))
-            process = process if dynamics.action_size(system) > 1 or dynamics.signals_read(system) else None
-            observations = simulator.step(dynamics.write(system, problem.max_wait, wait, process))[0]
-        return float(values.value(dynamics.read(system, observations)).mean())
+        profile = self._problem.profile
+        states = visited(self._problem, max(4096 // profile.sources, 16), min(profile.memory, 256))
+        return float(self._values.value(states).mean())
 
 
 def oracle(task: str, **keywords: Any) -> Oracle:

@@ -37,6 +37,8 @@ class Score:
         exact: False where the regret is against the best policy known, and not a proven optimum.
         open_share: Then, the share of the gain that is still open: no policy scores above 1 plus this. Otherwise 0.
         played: How the policy was played: `sampling`, `wrappers`, `normalization`, `max_wait` and more.
+        gain: The share of the floor's MSE that the policy saves, by `adjusted_mse`.
+        why_no_score: Where the scores are None, the reason. If the task has no optimum, a regret is against the floor.
     """
 
     mse: float
@@ -58,12 +60,15 @@ class Score:
     adjusted_rate: float | None = None
     budget_used: float | None = None
     played: Played | None = field(default=None, compare=False)
+    gain: float | None = None
+    why_no_score: str | None = None
 
     def __str__(self) -> str:
         if self.constrained_regret is None:  # made by hand, or by an earlier release
             return repr(self)
         if self.constrained_score is None:
-            lines = [f"no score, as {why_no_score(self.exact)}; constrained regret {self.constrained_regret:.3g}"]
+            lines = [f"no score, as {self.why_no_score}; constrained regret {self.constrained_regret:.3g}"]
+            lines[0] += "" if self.gain is None else f", and a gain of {self.gain:.2%} over the floor"
         else:
             lines = [f"constrained score {with_interval(self.constrained_score, self.constrained_interval)}"]
             if self.constrained_interval != self.interval:
@@ -74,13 +79,6 @@ class Score:
         if self.played:
             lines += [f"played {self.played}", *(f"warning: {warning}" for warning in self.played.warnings)]
         return "\n".join(lines)
-
-
-def why_no_score(exact: bool) -> str:
-    """Why there is no gain to divide by, where the optimum is exact and where it is only the best known."""
-    if exact:
-        return "the floor is itself optimal, to within the solver's error"
-    return "the solver is too coarse for this system to tell whether any policy beats the floor"
 
 
 def with_interval(value: float | None, interval: Interval | None) -> str:

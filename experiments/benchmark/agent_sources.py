@@ -20,7 +20,7 @@ from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import NamedTuple
 
-from timely_env.experiments.policy_lookup import import_object
+from timely_env.utils.imports import import_object
 
 #: Files of these kinds that a module names, and that lie beside it, go to a cluster with it.
 SETTINGS = (".json", ".yaml", ".yml", ".toml", ".ini", ".cfg")

@@ -4,12 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from timely_env import checks
 from timely_env.experiments.benchmark import summary
 from timely_env.experiments.benchmark.job import carry_out, refuse_failures
 from timely_env.experiments.benchmark.protocol import DEFAULT, is_own, make_protocol
-from timely_env.files import PathLike
 from timely_env.model.system_file import SystemLike, as_system
+from timely_env.utils import checks
+from timely_env.utils.files import PathLike
 
 Agent = Callable[..., Any] | str
 

@@ -4,10 +4,10 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from timely_env import checks, usage
 from timely_env.experiments.benchmark.protocol import Run
-from timely_env.experiments.policy_lookup import import_object
-from timely_env.tasks import ignore_version_warnings
+from timely_env.tasks.registry import ignore_version_warnings
+from timely_env.utils import checks, usage
+from timely_env.utils.imports import import_object
 
 
 class Trained(NamedTuple):

@@ -16,7 +16,7 @@ from typing import Any
 from timely_env.experiments.benchmark.local_workers import Results
 from timely_env.experiments.benchmark.protocol import Run, is_own
 from timely_env.experiments.benchmark.runs import Result, execute
-from timely_env.files import write_whole
+from timely_env.utils.files import write_whole
 
 CONNECT_SECONDS, POLL_SECONDS = 10, 0.1
 #: A worker's threads share their imports and their count of steps.

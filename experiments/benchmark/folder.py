@@ -15,7 +15,7 @@ from timely_env.experiments.benchmark.agent_sources import Source
 from timely_env.experiments.benchmark.protocol import Protocol, Run
 from timely_env.experiments.benchmark.runs import Result
 from timely_env.experiments.benchmark.upgrading import with_constrained_score
-from timely_env.files import check_version, read_small, refuse_existing, write_whole
+from timely_env.utils.files import check_version, read_small, refuse_existing, write_whole
 
 RECORD_FORMAT, MANIFEST_FORMAT = 1, 3
 MAX_BYTES = 64 * 2**20

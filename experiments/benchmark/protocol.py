@@ -10,16 +10,22 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from timely_env import checks
 from timely_env.agents.settings import AGENTS, can_play, cannot_play, online_settings, settings_for
 from timely_env.agents.training import MAX_STEPS, MIN_STEPS
-from timely_env.baselines.catalog import BASELINES, baseline_names
 from timely_env.baselines.online.evaluation import INFORMED, LEARNERS, MAX_LIFETIME_STEPS
-from timely_env.dynamics import BURSTY, RENEWAL, TIMELINE
+from timely_env.builtin.catalog import TASKS, task_like
+from timely_env.builtin.references import BASELINES
 from timely_env.model.system import System
-from timely_env.online.problem import make_online_problem
-from timely_env.problem import make_problem
-from timely_env.tasks import TASKS, online_task_id, short_name, task_id, task_like
+from timely_env.tasks.registry import (
+    any_problem,
+    file_stem,
+    is_online,
+    make_problem,
+    online_task_id,
+    short_name,
+    task_id,
+)
+from timely_env.utils import checks
 
 PROTOCOLS = tomllib.loads(Path(__file__).with_name("protocols.toml").read_text(encoding="utf-8"))
 #: Training seeds count up from 0, and must stay below the seeds kept for tuning.
@@ -45,7 +51,7 @@ class Run:
         policy = re.sub(r"[^a-z0-9-]+", "-", self.policy.lower())[:60]
         if policy != self.policy:
             policy += "-" + _digest(self.policy)
-        return f"{short_name(self.task)}_{policy}" + ("" if self.seed is None else f"_seed{self.seed}")
+        return f"{file_stem(self.task)}_{policy}" + ("" if self.seed is None else f"_seed{self.seed}")
 
 
 @dataclass(frozen=True)
@@ -74,15 +80,13 @@ class Protocol:
             problem = make_problem(task, self.keywords)
             base = Run(task, "", self.keywords, self.scoring)
             for agent, steps in self.steps.items():
-                if can_play(agent, problem.dynamics):
+                if can_play(agent, problem):
                     meet = None if self.constrained else False
                     settings = None if is_own(agent) else settings_for(agent, task, problem, meet) | {"steps": steps}
                     fields: dict[str, Any] = {"policy": agent, "steps": steps, "settings": settings}
                     runs += [dataclasses.replace(base, seed=seed, **fields) for seed in self.seeds]
             runs += [
-                dataclasses.replace(base, policy=name)
-                for name in baseline_names(problem.dynamics)
-                if name not in self.without
+                dataclasses.replace(base, policy=name) for name in problem.references.names if name not in self.without
             ]
         return runs
 
@@ -143,13 +147,13 @@ def make_protocol(
     if "lifetimes" in table:
         return _online_protocol(table, tasks, agents, steps, functions, shared)
     if system is not None and not tasks:
-        tasks = [task_like(system, dynamics) for dynamics in ([BURSTY] if system.link else [RENEWAL, TIMELINE])]
+        tasks = [task_like(system, dynamics) for dynamics in (["bursty"] if system.link else ["renewal", "timeline"])]
     chosen = list(dict.fromkeys(map(task_id, tasks or table["tasks"])))
     for agent in agents or ():
         if ":" not in agent and agent not in functions:
             checks.one_of("agent", agent, AGENTS)
     budgets = {agent: _budget(agent, table["steps"], steps) for agent in agents or table["agents"]}
-    kinds = [TASKS[task].dynamics for task in chosen]
+    kinds = [make_problem(task, {}) for task in chosen]
     if not any(can_play(agent, dynamics) for agent in budgets for dynamics in kinds):
         raise cannot_play(next(iter(budgets)), kinds)
     scoring = {key: table[key] for key in ("scoring_seed", "scoring_steps", "curve_seed", "curve_steps")}
@@ -166,7 +170,7 @@ def _online_protocol(
 ) -> OnlineProtocol:
     chosen = list(dict.fromkeys(map(online_task_id, tasks or table["tasks"])))
     for task in chosen:
-        make_online_problem(task, shared["keywords"])  # a system that it refuses is refused before any work
+        any_problem(task, shared["keywords"])  # a system that it refuses is refused before any work
     for agent in agents or ():
         if ":" not in agent and agent not in functions:
             checks.one_of("online learner", agent, LEARNERS)
@@ -206,7 +210,9 @@ def left_out(tasks: Sequence[str], agents: Iterable[str]) -> list[str]:
     """A note for each agent that does not fit some of the tasks."""
     notes = []
     for agent in agents:
-        if unfit := [short_name(task) for task in tasks if task in TASKS and not can_play(agent, TASKS[task].dynamics)]:
+        if unfit := [
+            short_name(task) for task in tasks if not is_online(task) and not can_play(agent, make_problem(task, {}))
+        ]:
             where = ", ".join(unfit) if len(unfit) <= 4 else f"{len(unfit)} tasks"
             notes.append(f"{agent} is left out of {where}, whose actions or observations it does not fit.")
     return notes

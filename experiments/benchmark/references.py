@@ -12,7 +12,7 @@ from timely_env.experiments.benchmark.manifests import Manifest
 from timely_env.experiments.benchmark.protocol import PROTOCOLS, make_protocol, protocol_table
 from timely_env.experiments.benchmark.summary import Record
 from timely_env.experiments.benchmark.upgrading import with_constrained_score
-from timely_env.tasks import TASKS
+from timely_env.tasks.registry import make_problem
 
 FOLDER = Path(__file__).with_name("reference_runs")
 
@@ -82,7 +82,7 @@ def beside(manifest: Manifest, records: list[Record]) -> tuple[list[Record], lis
     if others := sorted(tasks - set(table["tasks"])):
         notes.append(f"{', '.join(others)}: not in {manifest['beside']}, so your runs there stand alone.")
     for agent in table["agents"]:
-        fitting = [task for task in tasks if task in table["tasks"] and can_play(agent, TASKS[task].dynamics)]
+        fitting = [task for task in tasks if task in table["tasks"] and can_play(agent, make_problem(task, {}))]
         if missing := [task for task in fitting if (task, agent) not in shown]:
             notes.append(
                 f"no reference runs of {agent} are shipped for {len(missing)} of these tasks. Add --agent {agent} to "

@@ -16,15 +16,15 @@ from timely_env.agents import Policy, train
 from timely_env.agents.settings import settings_for
 from timely_env.baselines import Score, baseline, score
 from timely_env.baselines.scoring.adapters.adapt import adapt
-from timely_env.baselines.scoring.evaluation import score_runner, score_unit
+from timely_env.baselines.scoring.evaluation import score_runner
 from timely_env.experiments.benchmark.custom_agents import Trained, train_own
 from timely_env.experiments.benchmark.decision_maps import probe
 from timely_env.experiments.benchmark.online.runs import online_record
 from timely_env.experiments.benchmark.protocol import Run, is_own
-from timely_env.experiments.regret.regions import regret_by_region
 from timely_env.numerics.decay import Array
-from timely_env.problem import Problem, make_problem
-from timely_env.tasks import ONLINE_TASKS
+from timely_env.online.catalog import ONLINE_TASKS
+from timely_env.tasks.problem import Problem
+from timely_env.tasks.registry import make_problem
 
 LIBRARIES = ("timely-env", "gymnasium", "stable-baselines3", "torch", "numpy", "scipy", "numba")
 
@@ -76,17 +76,18 @@ def _execute(run: Run, progress: Callable[[float], None] | None, function: Any) 
     if steps is not None:
         curve = [point for point in curve if point["steps"] < steps]
         curve.append(_point(steps, result))
-    best = dataclasses.asdict(problem.optimum)
+    best = dataclasses.asdict(problem.references.optimum)
     record = {
         "run": dataclasses.asdict(run),
         "steps": steps,
         **counted,
         "result": dataclasses.asdict(result),
-        "task": best
-        | {"dynamics": problem.dynamics.name, "max_rate": problem.system.max_rate, "gap": score_unit(problem)},
+        "task": best | {"dynamics": problem.traits[0], "max_rate": problem.max_rate, "gap": problem.references.gain},
         "curve": curve,
         "probe": probe(runner),
-        "regions": regret_by_region(runner, scoring["curve_seed"]) if run.seed == 0 and problem.best.exact else None,
+        "regions": problem.regret_by_region(runner.drive, runner.widths, scoring["curve_seed"])
+        if run.seed == 0
+        else None,
         "seconds": round(time.perf_counter() - started, 1),
         "training": {"wall_seconds": round(spent[0], 1), "cpu_seconds": round(spent[1], 1)},
         "versions": _versions(),

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.stats import trim_mean
 
+from timely_env.builtin.catalog import TASKS
 from timely_env.numerics.decay import Array
-from timely_env.tasks import TASKS
 
 RESAMPLES = 10_000
 Record = dict[str, Any]

@@ -10,7 +10,7 @@ from importlib.metadata import version
 from timely_env.experiments.cli import benchmarking, fitting, policies, solving
 from timely_env.experiments.cli.options import Parser
 from timely_env.experiments.output.terminal import escape_unencodable_output, tell
-from timely_env.tasks import ignore_version_warnings
+from timely_env.tasks.registry import ignore_version_warnings
 
 
 def build_parser() -> Parser:

@@ -3,11 +3,12 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from timely_env import checks, load_system
+from timely_env import load_system
 from timely_env.agents.settings import AGENTS
 from timely_env.experiments.cli.options import TASK_HELP, Options, add_command, count, print_json
 from timely_env.experiments.output.terminal import print_table, tell
-from timely_env.tasks import task_id
+from timely_env.tasks.registry import task_id
+from timely_env.utils import checks
 
 if TYPE_CHECKING:
     from timely_env.experiments.benchmark.folder import Store

@@ -6,12 +6,11 @@ import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from timely_env.dynamics import BURSTY, TIMELINE
+from timely_env.builtin.catalog import task_like
 from timely_env.experiments.cli import options as shared
 from timely_env.experiments.cli.options import Options, add_command, count, print_json
 from timely_env.experiments.output.terminal import print_table
 from timely_env.model.service_field import PARAMETERS
-from timely_env.tasks import task_like
 
 if TYPE_CHECKING:
     from timely_env.experiments.fitting.result import Fit
@@ -123,7 +122,7 @@ def _report(found: "Fit", options: Options, written: bool) -> None:
         return
     _print_fit(found)
     if written:
-        task = task_like(found.system, BURSTY if found.system.link else TIMELINE)
+        task = task_like(found.system, "bursty" if found.system.link else "timeline")
         if options.plot:
             print(f"Drew the fit in {options.plot}.")
         print(f"Wrote {options.out}. To train on it: timely train {task} --system {shlex.quote(str(options.out))}\n")

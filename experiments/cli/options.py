@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NoReturn
 
-from timely_env.files import refuse_existing
 from timely_env.model.service_field import PARAMETERS
 from timely_env.model.system import FIELDS, System
 from timely_env.model.system_file import load_system
+from timely_env.utils.files import refuse_existing
 
 Options = argparse.Namespace
 TASK_HELP = "a task id, such as Timely/RenewalMAF-v0 or just RenewalMAF; `timely tasks` lists them"
@@ -122,6 +122,12 @@ def given_fields(options: Options) -> dict[str, Any]:
     """The `System` fields that were given as options."""
     fields = {name: value for name in FIELDS if (value := getattr(options, name, None)) is not None}
     return fields | {name: sum(fields[name], []) for name in ("theta", "sigma2") if name in fields}  # noqa: RUF017
+
+
+def task_keywords(options: Options) -> dict[str, Any]:
+    """The options that were given, as keywords of `gym.make`."""
+    given = {"system": options.system and load_system(options.system), "max_wait": getattr(options, "max_wait", None)}
+    return {name: value for name, value in given.items() if value is not None} | given_fields(options)
 
 
 def chosen_system(options: Options, default: System) -> System:

@@ -7,19 +7,18 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from timely_env import checks
 from timely_env.agents import settings
 from timely_env.baselines.scoring.adapters.adapt import adapt
 from timely_env.baselines.scoring.adapters.metadata import metadata_of
 from timely_env.baselines.scoring.adapters.runners import Runner
 from timely_env.baselines.scoring.evaluation import score_runner
-from timely_env.baselines.scoring.result import why_no_score
+from timely_env.builtin.problem import of_a_system
 from timely_env.experiments.cli import options as shared
 from timely_env.experiments.cli.options import Options, add_command, count, print_json
 from timely_env.experiments.output.terminal import print_table, progress_bar, tell
-from timely_env.files import write_whole
-from timely_env.problem import make_problem
-from timely_env.tasks import TASKS, short_name, task_id
+from timely_env.tasks.registry import file_stem, make_problem, task_id
+from timely_env.utils import checks
+from timely_env.utils.files import write_whole
 
 
 def add_commands(commands: Any) -> None:
@@ -77,7 +76,7 @@ def train(options: Options) -> None:
 
     task, keywords = _task_and_keywords(options)
     own = settings.settings_for(options.agent, task, make_problem(task, keywords))["steps"]
-    path = options.out or Path("results") / f"{short_name(task)}_{options.agent}_seed{options.seed}.npz"
+    path = options.out or Path("results") / f"{file_stem(task)}_{options.agent}_seed{options.seed}.npz"
     shared.guard(options, [path])
     with progress_bar("Training", options.steps or own) as bar:
         policy = agents.train(
@@ -98,16 +97,15 @@ def score(options: Options) -> None:
     """Score one policy on one task: 0 for the floor, 1 for the optimum."""
     if options.plot:
         checks.one_of("kind of picture", options.plot.suffix.lower(), (".png", ".svg", ".pdf"))
-        make_problem(*_task_and_keywords(options)).value_function()  # any refusal comes before the work
+        of_a_system(make_problem(*_task_and_keywords(options)), "--plot").references.values()  # refuse before the work
         shared.guard(options, [options.plot])
     runner = _score(options, _policy(options), options.policy, options.steps, {})
     if options.plot:
         from timely_env.experiments.output.plotting import to_image
-        from timely_env.experiments.regret.plot import draw_regret
-        from timely_env.experiments.regret.regions import regret_by_region
+        from timely_env.experiments.output.regret_plot import draw_regret
 
         with contextlib.redirect_stdout(sys.stderr):
-            regions = regret_by_region(runner, options.seed)
+            regions = runner.problem.regret_by_region(runner.drive, runner.widths, options.seed) or {}
         figure = draw_regret(regions, f"{Path(options.policy).name[:60]} on {task_id(options.task)}")
         write_whole(options.plot, to_image(figure, options.plot.suffix[1:].lower()))
         tell(f"The picture is {options.plot}")
@@ -119,7 +117,7 @@ def simulate(options: Options) -> None:
     from timely_env.experiments.simulation import signals as simulation
 
     (task, keywords), policy = _task_and_keywords(options), _policy(options)
-    folder = options.out or Path("results") / f"{short_name(task)}_simulation"
+    folder = options.out or Path("results") / f"{file_stem(task)}_simulation"
     log, picture = folder / "events.csv", folder / "signals.png"
     shared.guard(options, [log, picture])
     with contextlib.redirect_stdout(sys.stderr):
@@ -145,11 +143,7 @@ def simulate(options: Options) -> None:
 
 
 def _task_and_keywords(options: Options) -> tuple[str, dict[str, Any]]:
-    task = task_id(options.task)
-    make_problem(
-        task, {"system": options.system, **shared.given_fields(options)}
-    )  # warns of a field that has no effect
-    return task, {"system": shared.chosen_system(options, TASKS[task].system), "max_wait": options.max_wait}
+    return task_id(options.task), shared.task_keywords(options)
 
 
 def _policy(options: Options) -> Any:
@@ -159,15 +153,16 @@ def _policy(options: Options) -> Any:
     with contextlib.redirect_stdout(sys.stderr):  # what a user's module prints is not our output
         policy = find_policy(options.policy, task, keywords, options.run_pickles)
     metadata, problem = metadata_of(policy), make_problem(task, keywords)
-    fits = metadata and TASKS[metadata.task].dynamics == problem.dynamics
-    if metadata and fits and metadata.system != problem.system.to_dict():
+    fits = metadata and getattr(policy, "observation_space", None) == problem.observation_space()
+    if metadata and fits and metadata.system != problem.metadata(task).system:
         tell(f"Note: this policy was trained on another system, under {metadata.task}.")
     return policy
 
 
 def _between(options: Options) -> dict[str, Any]:
     """What stands between the policy and the task."""
-    from timely_env.experiments.policy_lookup import check_trusted, import_object
+    from timely_env.experiments.policy_lookup import check_trusted
+    from timely_env.utils.imports import import_object
 
     found: dict[str, Any] = {}
     if wrapper := getattr(options, "wrapper", None):
@@ -201,5 +196,5 @@ def _score(options: Options, policy: Any, name: str, steps: int | None, more: di
     if result.open_share:
         tell(f"A share of {result.open_share:.3f} of the gain is still open: no policy scores above 1 plus that.")
     if result.score is None:
-        tell(f"There is no score, as {why_no_score(result.exact)}. Use the regret.")
+        tell(f"There is no score, as {result.why_no_score}. The gain over the floor is {result.gain or 0:.2%}.")
     return runner

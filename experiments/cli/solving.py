@@ -1,19 +1,22 @@
 """`timely tasks`, `solve` and `figures`: what the theory says."""
 
 import dataclasses
+import math
 from pathlib import Path
 from typing import Any
 
 import timely_env
+from timely_env.builtin.catalog import TASKS
+from timely_env.builtin.problem import SystemProblem
 from timely_env.dynamics import BURSTY, DYNAMICS, RENEWAL
 from timely_env.experiments.cli import options as shared
 from timely_env.experiments.cli.options import Options, add_command, print_json
 from timely_env.experiments.output.terminal import print_table, progress_bar, tell
-from timely_env.files import write_whole
 from timely_env.model.system import without_link
-from timely_env.problem import make_problem
-from timely_env.tasks import ONLINE_TASKS, TASKS, task_id
-from timely_env.theory.optimum import floor_mse
+from timely_env.online.catalog import ONLINE_TASKS
+from timely_env.tasks.registry import make_problem, task_id
+from timely_env.theory.solvers import SOLVERS, RenewalSolver
+from timely_env.utils.files import write_whole
 
 
 def add_commands(commands: Any) -> None:
@@ -36,10 +39,10 @@ def add_commands(commands: Any) -> None:
 def tasks(options: Options) -> None:
     """List the tasks, each with the MSE of its floor and its optimum."""
     rows: list[dict[str, Any]] = []
-    for task, (dynamics, system, tier, _) in TASKS.items():
-        best = dataclasses.asdict(make_problem(task, {}).optimum)
-        found = {"task": task, "dynamics": dynamics.name, "tier": tier, **system.to_dict()}
-        rows.append(found | {"floor_mse": floor_mse(system, dynamics), "optimum": best})
+    for task, entry in TASKS.items():
+        known = make_problem(task, {}).references
+        found = {"task": task, "dynamics": entry.dynamics.name, "tier": entry.tier, **entry.system.to_dict()}
+        rows.append(found | {"floor_mse": known.floor_mse, "optimum": dataclasses.asdict(known.optimum)})
     if options.json:
         print_json(rows)
         return
@@ -61,21 +64,23 @@ def tasks(options: Options) -> None:
 
 def solve(options: Options) -> None:
     """Give the optimal threshold of a system, by the paper's two theorems."""
-    dynamics, system, *_ = TASKS[task_id(options.task or "RenewalMAF")]
+    problem = make_problem(options.task or "RenewalMAF", {})
+    if not isinstance(problem, SystemProblem):
+        _solve_model(options)
+        return
+    system, solver = problem.system, problem.solver
     system = shared.chosen_system(options, system if options.task else system.replace(erasure=0, max_rate=None))
-    dynamics = DYNAMICS.get(options.dynamics, BURSTY if system.link and not options.task else dynamics)
+    if options.dynamics not in (None, problem.dynamics.name) or (system.link and not options.task):
+        solver = SOLVERS[options.dynamics or BURSTY.name]
+    dynamics = solver.dynamics
     whole, system = system, without_link(system)  # the theorems know no link states
     solution = timely_env.solve(system)
     found = dataclasses.asdict(solution) | {
         "rate": timely_env.threshold_performance(system, solution.threshold).rate,
-        "floor_mse": floor_mse(system, RENEWAL),
+        "floor_mse": RenewalSolver().floor_mse(system),
         "zero_wait_mse": timely_env.constant_wait_performance(system, 0).mse,
     }
-    if options.task and make_problem(options.task, {}).dynamics == dynamics:  # as that id scores
-        best = make_problem(options.task, {"system": whole}).optimum
-    else:
-        best = timely_env.optimum(whole, dynamics.name)
-    own_floor = floor_mse(whole, dynamics)
+    best, own_floor = solver.optimum(dynamics.runs(whole)), solver.floor_mse(dynamics.runs(whole))
     if options.json:
         optimum = {"dynamics": dynamics.name, "floor_mse": own_floor, **dataclasses.asdict(best)}
         print_json(found | {"optimum": optimum, "system": whole.to_dict()})
@@ -110,6 +115,21 @@ def solve(options: Options) -> None:
         )
     if best.grid_error and not best.exact:
         print("The solver's grid is too coarse for this system, so its optimum is only the best known.")
+
+
+def _solve_model(options: Options) -> None:
+    """The theorems do not cover a `TaskModel`, so this gives what the model knows of itself."""
+    if options.dynamics:
+        raise ValueError(f"{options.task} is a TaskModel, and has dynamics of its own. Leave --dynamics out.")
+    task, known = task_id(options.task), make_problem(options.task, shared.task_keywords(options)).references
+    best = known.optimum
+    if options.json:
+        print_json({"task": task, "floor_mse": known.floor_mse, "optimum": dataclasses.asdict(best)})
+        return
+    rows = {"MSE of the floor": known.floor_mse, f"{'optimal' if best.exact else 'best known'} MSE": best.mse}
+    rows |= {"price of the budget": best.price} if best.price else {}
+    rows |= {} if best.exact or math.isinf(best.lower_bound) else {"lower bound": best.lower_bound}
+    print_table([task, ""], [[name, f"{value:#.5g}"] for name, value in rows.items()])
 
 
 def figures(options: Options) -> None:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from timely_env import checks
 from timely_env.experiments.fitting.advice.selection import advise
 from timely_env.experiments.fitting.advice.send_on_delta import advise_on_delta
 from timely_env.experiments.fitting.link.diagnostics import (
@@ -22,6 +21,11 @@ from timely_env.experiments.fitting.link.estimation import fit_link
 from timely_env.experiments.fitting.link.model import FittedModel, fit_model
 from timely_env.experiments.fitting.link.probe_log import ProbeLog
 from timely_env.experiments.fitting.link.timeouts import choose_timeout
+from timely_env.experiments.fitting.logs.delays import DelayLog, read_delays
+from timely_env.experiments.fitting.logs.formats.in_memory import reading_of
+from timely_env.experiments.fitting.logs.reading import Reading
+from timely_env.experiments.fitting.logs.send_times import SendOptions
+from timely_env.experiments.fitting.logs.signals import Signal, SignalOptions, read_signals
 from timely_env.experiments.fitting.options import (
     LAYOUT,
     check_choices,
@@ -41,13 +45,9 @@ from timely_env.experiments.fitting.signals.diagnostics import (
 )
 from timely_env.experiments.fitting.signals.ornstein_uhlenbeck import ProcessFit, fit_process
 from timely_env.experiments.fitting.signals.weights import weights_of
-from timely_env.experiments.logs.delays import DelayLog, read_delays
-from timely_env.experiments.logs.formats.in_memory import reading_of
-from timely_env.experiments.logs.reading import Reading
-from timely_env.experiments.logs.send_times import SendOptions
-from timely_env.experiments.logs.signals import Signal, SignalOptions, read_signals
-from timely_env.files import PathLike
 from timely_env.model.system import System
+from timely_env.utils import checks
+from timely_env.utils.files import PathLike
 
 #: The link's states are fitted on at most so many probes, in so many stretches of a longer log.
 MOST_PROBES, STRETCHES = 10**6, 20

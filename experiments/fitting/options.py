@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from timely_env import checks
 from timely_env.experiments.fitting.link.service_distribution import LAWS
-from timely_env.experiments.logs.column_names import SECONDS
-from timely_env.experiments.logs.reading import Reading
-from timely_env.experiments.logs.timestamps.date_order import ORDERS
+from timely_env.experiments.fitting.logs.column_names import SECONDS
+from timely_env.experiments.fitting.logs.reading import Reading
+from timely_env.experiments.fitting.logs.timestamps.date_order import ORDERS
+from timely_env.utils import checks
 
 LAYOUT = ("encoding", "delimiter", "decimal", "skip_rows", "sheet")
 

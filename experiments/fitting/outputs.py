@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from timely_env.experiments.fitting.result import Fit
-from timely_env.files import PathLike, refuse_existing, write_whole
 from timely_env.model.system_file import save_system
+from timely_env.utils.files import PathLike, refuse_existing, write_whole
 
 
 def check_outputs(out: PathLike | None, plot: PathLike | None, logs: list[Any], force: bool) -> None:

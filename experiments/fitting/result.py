@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from timely_env import checks
 from timely_env.baselines.deployment.controller import DeployedPolicy, deployed_rule
 from timely_env.baselines.deployment.sampler import Sampler, sampler_of
 from timely_env.baselines.deployment.trial import Trial
@@ -18,6 +17,7 @@ from timely_env.experiments.fitting.link.probe_log import ProbeLog
 from timely_env.experiments.fitting.signals.ornstein_uhlenbeck import ProcessFit
 from timely_env.model.system import System
 from timely_env.theory.sensing import send_on_delta as sensing_rules
+from timely_env.utils import checks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,11 +8,10 @@ from matplotlib.figure import Figure
 
 from timely_env import System, constant_wait_performance, optimum, solve
 from timely_env.baselines import baseline, score
-from timely_env.dynamics import TIMELINE
+from timely_env.builtin.catalog import TASKS, task_like
 from timely_env.experiments.output.formats import to_csv
 from timely_env.experiments.output.plotting import new_figure
 from timely_env.rendering.panels import COLOURS
-from timely_env.tasks import TASKS, task_like
 
 PAPER = TASKS["Timely/RenewalMAF-v0"].system
 ERASURES = [step / 100 for step in range(91)]
@@ -121,7 +120,7 @@ def _timeline() -> Iterator[Curve]:
             panel, "the theorem's value", 6, erasures, ([solve(s).mse for s in systems] - waitless).tolist(), "--"
         )
         yield Curve(panel, "optimum on the timeline", 0, erasures, best.tolist())
-        task = task_like(systems[0], TIMELINE)
+        task = task_like(systems[0], "timeline")
         scores = [
             score(baseline("threshold", task, system=system), task, seed, steps=8 * SIMULATED_STEPS, system=system)
             for seed, system in enumerate(systems)

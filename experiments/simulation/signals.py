@@ -9,19 +9,20 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from timely_env import checks, usage
 from timely_env.baselines.scoring.adapters.adapt import Wrapper, adapt
 from timely_env.baselines.scoring.adapters.runners import Runner
-from timely_env.dynamics.base import INFO_KEYS
+from timely_env.builtin.problem import of_a_system
 from timely_env.dynamics.events import Step, Turn
 from timely_env.dynamics.simulator import Recorder, Simulator
 from timely_env.experiments.simulation.paths import track
 from timely_env.model.service_laws import ServiceDistribution, Shape
+from timely_env.monte_carlo.estimators import ratio, standard_error
+from timely_env.monte_carlo.rollout import RolloutSize, RunRecorder
+from timely_env.monte_carlo.steps import INFO_KEYS
 from timely_env.numerics.decay import Array
 from timely_env.numerics.elementary import add_runs
 from timely_env.numerics.jit import compiled
-from timely_env.theory.simulated.estimators import ratio, standard_error
-from timely_env.theory.simulated.rollout import RolloutSize, RunRecorder
+from timely_env.utils import checks, usage
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -114,7 +115,7 @@ def simulate(
         200
     """
     runner = adapt(policy, task, keywords, wrapper, normalize)
-    problem = runner.problem
+    problem = of_a_system(runner.problem, "simulate")
     system = problem.system
     most = max(int(MAX_WORK / max(system.processes, problem.dynamics.samples_per_step(system))), 1)
     steps = checks.whole("steps", min(DEFAULT_STEPS, most) if steps is None else steps, 1, most)
@@ -172,7 +173,7 @@ class _Logger(RunRecorder):
         super().__init__(simulator, *simulator.reset(rng), RolloutSize(simulator.envs, 0, steps))
         self._law, self._recorder = _RecordedDraws(simulator.system.law, simulator.envs), Recorder(simulator)
         self.run: list[Step] = []
-        if source := simulator.dynamics.drawing_from(self._law):
+        if source := simulator.dynamics.events.drawing_from(self._law):
             simulator.source = source
             simulator.block_steps = min(simulator.block_steps, steps)
 
@@ -193,7 +194,7 @@ class _Logger(RunRecorder):
 
 def _play(runner: Runner, steps: int, rng: np.random.Generator) -> tuple[list[Step], dict[str, float]]:
     """The steps, and the sums of their infos."""
-    first, *others = (runner.problem.simulator(width) for width in runner.widths or [1])
+    first, *others = (of_a_system(runner.problem, "simulate").simulator(width) for width in runner.widths or [1])
     logger = _Logger(first, steps, rng)
     runner.drive(
         [logger, *(RunRecorder(one, *one.reset(rng), RolloutSize(one.envs, 0, 0)) for one in others)],

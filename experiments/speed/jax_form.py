@@ -6,10 +6,10 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from timely_env import extras
 from timely_env.agents import train
 from timely_env.baselines import score
 from timely_env.experiments.speed.throughput import TASKS, interleave, median_ratio
+from timely_env.utils import extras
 
 COPIES = 4096
 #: The steps of a round: whole episodes of every task, so that the resets count.

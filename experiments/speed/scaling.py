@@ -16,8 +16,8 @@ import numpy as np
 
 from timely_env.agents import train
 from timely_env.baselines import baseline, score
+from timely_env.builtin.catalog import TASKS
 from timely_env.experiments.speed.throughput import interleave, median_ratio, stepper
-from timely_env.tasks import TASKS
 from timely_env.theory.renewal.theorems import solve
 from timely_env.vector_env import TimelyVectorEnv
 

@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 from helpers import DATA, slow
 
-from timely_env import usage
 from timely_env.agents import load_policy, meet_budget, pretrained, train
 from timely_env.baselines import baseline, score
-from timely_env.problem import make_problem
+from timely_env.tasks.registry import make_problem
+from timely_env.utils import usage
 from timely_env.wrappers import DiscreteWaits, VectorOnlineReward
 
 TASK = "Timely/RenewalMAFBudget-v0"
@@ -119,7 +119,7 @@ def test_the_control_variates_have_mean_zero(task):
     simulator, policy, sums = problem.simulator(2000), pretrained(task), 0
     seen, out = simulator.reset(rng)
     for _ in range(100):
-        before, (seen, out) = out, simulator.step(problem.dynamics.as_batch(problem.system, policy(seen), 2000))
+        before, (seen, out) = out, simulator.step(problem.dynamics.actions(problem.system).as_batch(policy(seen), 2000))
         sums += problem.dynamics.innovations(problem.system, before, out, seen)
     assert (np.abs(sums.mean(axis=1)) < 4 * sums.std(axis=1) / np.sqrt(2000)).all()
 

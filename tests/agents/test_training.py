@@ -6,7 +6,7 @@ from helpers import slow
 from timely_env import agents
 from timely_env.agents import load_policy, train
 from timely_env.baselines import score
-from timely_env.tasks import TASKS
+from timely_env.builtin.catalog import TASKS
 from timely_env.wrappers import DiscreteWaits, TimeUnitWaits, VectorDiscreteWaits
 
 pytestmark = pytest.mark.training
@@ -78,7 +78,7 @@ def test_hindsight_takes_out_noise_and_leaves_the_signal():
     from stable_baselines3.common.vec_env import VecNormalize
 
     from timely_env.agents.ppo_additions.advantages import ObservationControlVariate
-    from timely_env.problem import make_problem
+    from timely_env.tasks.registry import make_problem
 
     fits = []
     for callback in (None, ObservationControlVariate(make_problem(TASK, {}))):

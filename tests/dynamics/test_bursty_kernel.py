@@ -10,10 +10,10 @@ import pytest
 from helpers import THREE_STATES
 from scipy import linalg, stats
 
+from timely_env.builtin.catalog import TASKS
 from timely_env.dynamics import BURSTY
-from timely_env.dynamics.base import Reward
 from timely_env.dynamics.simulator import Recorder, Simulator
-from timely_env.tasks import TASKS
+from timely_env.monte_carlo.steps import Reward
 
 OUTAGE = TASKS["Timely/Outage-v0"].system
 #: Short spells make a run's luck smaller, and a fault in their timing larger.
@@ -67,7 +67,7 @@ def test_a_plain_simulator_agrees(system):
     plain, plain_error = with_errors(np.array([plain_run(system, 3000, rng) for _ in range(80)]).T)
     seen, sums = simulator.reset(np.random.default_rng(0))[0], np.zeros((3, 1024))
     for step in range(1100):
-        seen, out = simulator.step(BURSTY.write(system, 6.0, 1 + 5.0 * seen[:, 4], seen[:, :2].argmax(axis=1)))
+        seen, out = simulator.step(BURSTY.actions(system).write(6.0, 1 + 5.0 * seen[:, 4], seen[:, :2].argmax(axis=1)))
         sums += [out[2], out[1], seen[:, 4]] if step >= 100 else 0
     own, own_error = with_errors(sums)
     assert (abs(own - plain) < 3.5 * np.hypot(own_error, plain_error)).all() and plain_error[0] < 0.004 * plain[0]

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 
 from timely_env.dynamics import DYNAMICS
-from timely_env.dynamics.base import INFO_KEYS, Reward
 from timely_env.dynamics.simulator import Simulator
+from timely_env.monte_carlo.steps import INFO_KEYS, Reward
 
 MAX_WAIT = 3.0
 INDEPENDENT = ["renewal", "timeline", "scheduling"]
@@ -108,7 +108,7 @@ def test_erasures_show_only_with_feedback(dynamics, feedback):
 def test_the_tuners_step_is_the_kernels(feedback):
     """With a constant service time, a step's mean error given the ages is its error."""
     from timely_env.dynamics import SCHEDULING, scheduling_mean
-    from timely_env.dynamics.ageing import ERROR
+    from timely_env.monte_carlo.steps import ERROR
 
     system, rng = PAPER.replace(service="constant", feedback=feedback), np.random.default_rng(0)
     simulator, table = Simulator(system, SCHEDULING, 1, 2.0, Reward()), scheduling_mean.process_table(system)
@@ -116,6 +116,6 @@ def test_the_tuners_step_is_the_kernels(feedback):
     ages = simulator.believed_ages[:, 0].copy()
     for wait, process in zip(rng.uniform(-1, 2, 50).clip(0), rng.integers(2, size=50), strict=True):
         expected = scheduling_mean.add_mean_error(0.0, table, simulator.ages[:, 0].copy(), wait)
-        out = simulator.step(SCHEDULING.write(system, 2.0, np.array([wait]), np.array([process])))[1]
+        out = simulator.step(SCHEDULING.actions(system).write(2.0, np.array([wait]), np.array([process])))[1]
         scheduling_mean.age(table, ages, wait, process, 1.0, simulator.last_draws.erased.item() if feedback else 0.3)
         assert [out[ERROR, 0], *simulator.believed_ages[:, 0]] == pytest.approx([expected, *ages], rel=1e-10)

@@ -7,13 +7,12 @@ from jax_helpers import COPIES, batch, keys
 
 from timely_env.baselines import baseline
 from timely_env.dynamics import ageing, link_path
-from timely_env.dynamics.base import INFO_KEYS
 from timely_env.experiments.benchmark.protocol import protocol_table
 from timely_env.jax import bursty, renewal, scheduling, sensing, timeline
 from timely_env.jax.ageing import State
+from timely_env.monte_carlo.steps import BUSY, DURATION, ERROR, INFO_KEYS, OUTPUTS, REWARD, WAIT
 from timely_env.numerics.jit import compiled
 from timely_env.theory.bursty.solver import floor_rate
-from timely_env.theory.optimum import floor_mse
 
 pytestmark = pytest.mark.ecosystem
 
@@ -69,10 +68,10 @@ def draws_of(name, simulator, before, out):
         return sensing.Draws(service[:, 0], erased[:, 0] > 0, extra)
     chain, path = system.chain, before[simulator.dynamics.rows(system).path]
     first = path[link_path.STATE].astype(int)
-    compiled(link_path.let_pass)(link_path.pack(chain), len(chain.stays), path, out[ageing.WAIT])
-    sent_in, last = path[link_path.STATE].astype(int), out[ageing.OUTPUTS].astype(int)
-    services = np.float32(np.where(np.arange(len(chain.stays)) == sent_in[:, None], out[ageing.BUSY, :, None], -1))
-    moves = uniform_for(chain, first, sent_in, out[ageing.WAIT]), uniform_for(chain, sent_in, last, out[ageing.BUSY])
+    compiled(link_path.let_pass)(link_path.pack(chain), len(chain.stays), path, out[WAIT])
+    sent_in, last = path[link_path.STATE].astype(int), out[OUTPUTS].astype(int)
+    services = np.float32(np.where(np.arange(len(chain.stays)) == sent_in[:, None], out[BUSY, :, None], -1))
+    moves = uniform_for(chain, first, sent_in, out[WAIT]), uniform_for(chain, sent_in, last, out[BUSY])
     return bursty.Draws(services, 1 - erased[:, 0], *moves)
 
 
@@ -100,10 +99,10 @@ def test_both_forms_agree_step_by_step(task, keywords):
         observations, state, rewards, _, infos = step(draws_of(name, simulator, before, out), state, actions)
         np.testing.assert_allclose(observations, expected, atol=1e-5)
         assert set(infos) == {*INFO_KEYS, *problem.dynamics.own_infos}
-        for row, key in [*enumerate(INFO_KEYS), *enumerate(problem.dynamics.own_infos, ageing.OUTPUTS)]:
+        for row, key in [*enumerate(INFO_KEYS), *enumerate(problem.dynamics.own_infos, OUTPUTS)]:
             np.testing.assert_allclose(infos[key], out[row], rtol=1e-5, atol=1e-5 * (key == "cost"), err_msg=key)
-        terms = (level * out[ageing.DURATION] + out[ageing.ERROR] + charge) / scale
-        assert (np.abs(rewards - out[ageing.REWARD]) <= 3e-6 * terms + 1e-6).all()
+        terms = (level * out[DURATION] + out[ERROR] + charge) / scale
+        assert (np.abs(rewards - out[REWARD]) <= 3e-6 * terms + 1e-6).all()
 
 
 def assert_ratio(sums, durations, exact):
@@ -123,7 +122,7 @@ def test_the_floor_has_its_exact_mse_and_rate(task):
         observations, state, _, _, infos = step(draw(keys(index)), state, actions)
         sums += (index > settling) * np.float64([infos[key] for key in ("error", "samples", "duration")])
     rate = floor_rate(system) if system.link else min(system.max_rate, system.service_rate)
-    assert_ratio(sums[0], sums[2], floor_mse(system, problem.dynamics))
+    assert_ratio(sums[0], sums[2], problem.references.floor_mse)
     assert_ratio(sums[1], sums[2], rate)
 
 

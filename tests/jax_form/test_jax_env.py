@@ -17,11 +17,11 @@ from hypothesis import strategies as st
 from jax_helpers import COPIES, batch, keys, quick_jit
 from scipy import stats
 
+from timely_env.builtin.catalog import TASKS
 from timely_env.experiments.benchmark.protocol import protocol_table
 from timely_env.jax import ageing, make, timeline
 from timely_env.jax.randomness import Generator
 from timely_env.jax.service import Gamma, service_of
-from timely_env.tasks import TASKS
 
 pytestmark = pytest.mark.ecosystem
 TASK = "Timely/TimelineMAF-v0"

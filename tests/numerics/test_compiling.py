@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from helpers import ROOT, python
 
-from timely_env.tasks import TASKS
+from timely_env.builtin.catalog import TASKS
 
 #: One task of each dynamics, with feedback and without.
 KINDS = list({(entry.dynamics.name, entry.system.feedback): task for task, entry in reversed(TASKS.items())}.values())

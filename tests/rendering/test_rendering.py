@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 
-from timely_env.tasks import TASKS
+from timely_env.builtin.catalog import TASKS
 
 
 def started(task, mode):

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 
 from timely_env import System, constant_wait_performance, optimum, solve, threshold_performance
 from timely_env.baselines import baseline, score
+from timely_env.builtin.catalog import TASKS
 from timely_env.dynamics.base import Observed
-from timely_env.problem import make_problem
-from timely_env.tasks import TASKS, task_id
+from timely_env.tasks.registry import make_problem, task_id
 from timely_env.theory.scheduling.whittle import Relaxation
 from timely_env.theory.timeline import index_rule
 from timely_env.theory.value_iteration import ages as value_iteration
@@ -63,7 +63,7 @@ def test_thresholds_under_renewal(regime, rate, share):
     slow_except([task for task in TASKS if TASKS[task].tier not in ("memory", "sensing")], *ONE_OF_EACH_DYNAMICS[:3]),
 )
 def test_the_optimum_earns_nothing_and_others_less(task):
-    best, system = make_problem(task, {}).optimum, TASKS[task].system
+    best, system = make_problem(task, {}).references.optimum, TASKS[task].system
     mse, rate, reward = play(task, named("optimal", task), steps=1000)
     errors = 4 if best.exact else 8  # the best known MSE has an error of its own
     assert_covers(mse, best.mse, errors)

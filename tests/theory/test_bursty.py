@@ -5,12 +5,12 @@ from helpers import EXPECTED, PAPER, THREE_STATES, assert_covers, slow
 
 from timely_env import System, constant_wait_performance, optimum
 from timely_env.baselines import baseline, score
+from timely_env.builtin.catalog import TASKS
 from timely_env.dynamics import BURSTY
-from timely_env.tasks import TASKS
+from timely_env.monte_carlo.estimators import ratio, standard_error
 from timely_env.theory import solution_cache
 from timely_env.theory.bursty import backoff, solver
-from timely_env.theory.simulated.estimators import ratio, standard_error
-from timely_env.theory.simulated.rule_evaluation import run_rule
+from timely_env.theory.rule_evaluation import run_rule
 
 each_row = pytest.mark.parametrize("row", EXPECTED["bursty"], ids=lambda row: row["task"])
 
@@ -127,8 +127,9 @@ def test_a_constant_wait_on_a_link_with_states_is_not_given_in_silence():
 def test_a_slow_solve_shows_its_progress(monkeypatch, capsys):
     from helpers import wait_until
 
-    from timely_env import optimum, progress
+    from timely_env import optimum
     from timely_env.theory.bursty import solver
+    from timely_env.utils import progress
 
     lines = []
 

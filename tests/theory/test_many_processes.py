@@ -8,12 +8,13 @@ from helpers import ROOT, assert_covers, slow
 
 from timely_env import System, optimum
 from timely_env.baselines import baseline, score
+from timely_env.builtin.catalog import TASKS
 from timely_env.dynamics import SCHEDULING
-from timely_env.tasks import TASKS, task_id
+from timely_env.monte_carlo.rollout import size_for
+from timely_env.tasks.registry import task_id
 from timely_env.theory import solution_cache
 from timely_env.theory.scheduling import group_bound, index_tuning
 from timely_env.theory.scheduling.whittle import Relaxation
-from timely_env.theory.simulated.rollout import size_for
 
 sys.path.append(str(ROOT / "tools"))
 from index_study import random_system
@@ -83,7 +84,7 @@ def test_a_first_id_keeps_its_reward_on_any_system():
 
 def test_a_scores_work_grows_no_faster_than_the_processes():
     def work(count):
-        size = size_for(System([0.01] * count, [1] * count, erasure=0.3), SCHEDULING, 2**25 // count)
+        size = size_for(SCHEDULING.profile(System([0.01] * count, [1] * count, erasure=0.3)), 2**25 // count)
         return size.envs * (size.burn_in + size.length) * count
 
     assert all(work(more) / work(fewer) <= more / fewer for fewer, more in itertools.pairwise((10, 100, 300, 1000)))

@@ -14,8 +14,9 @@ from hypothesis import strategies as st
 from timely_env import System, constant_wait_performance, optimum
 from timely_env.baselines import baseline, score
 from timely_env.dynamics import SCHEDULING
-from timely_env.theory.optimum import best_plan, optimum_of
+from timely_env.tasks.registry import make_problem
 from timely_env.theory.paper_order import PaperOrder
+from timely_env.theory.solvers import SchedulingSolver
 
 sys.path.append(str(ROOT / "tools"))
 from audit.findings import audit
@@ -55,7 +56,7 @@ def test_the_floor_with_delays_of_zero(task, budget):
 )
 def test_the_order_keeps_the_formulas_mse_and_rate(processes, budget, service):
     from timely_env.theory.paper_policies import floor_rule
-    from timely_env.theory.simulated.rule_evaluation import run_rule
+    from timely_env.theory.rule_evaluation import run_rule
 
     system = System([0] * processes, range(1, processes + 1), erasure=0.5, max_rate=budget, service=service)
     runs, exact = run_rule(system, SCHEDULING, floor_rule(system, SCHEDULING), 2**16), system.floor_wait
@@ -104,19 +105,20 @@ def test_the_check_fires_on_a_floor_that_takes_a_tie_for_a_delivery(task, monkey
 
 
 def test_the_check_fires_on_a_wrong_optimum_and_leaves_it_out_of_the_estimate(monkeypatch):
-    from timely_env.problem import Problem
-
-    right, solved = scored("threshold", "TimelineMAF", 2**20, erasure=0.31), Problem.best.fget
-    monkeypatch.setattr(Problem, "best", property(lambda self: dataclasses.replace(solved(self), mse=3.7)))
+    right = scored("threshold", "TimelineMAF", 2**20, erasure=0.31)
+    monkeypatch.setattr(make_problem("TimelineMAF", {"erasure": 0.31}).references, "optimal_mse", 3.7)
     with pytest.warns(UserWarning, match="contradicts.*the optimal MSE"):
         found = scored("threshold", "TimelineMAF", 2**20, erasure=0.31)
     assert found.adjusted_mse == pytest.approx(right.adjusted_mse, abs=2e-3)
 
 
 def test_an_mse_below_a_lower_bound_is_an_error():
-    plan = best_plan(TIGHT, SCHEDULING)
+    class TooLow(SchedulingSolver):
+        def solve(self, system):
+            return dataclasses.replace(SchedulingSolver().best_plan(system), mse=1e5)
+
     with pytest.raises(ArithmeticError, match="no policy can beat"):
-        optimum_of(TIGHT, SCHEDULING, dataclasses.replace(plan, mse=0.8 * plan.mse))
+        TooLow().optimum(TIGHT)
 
 
 def test_an_optimum_is_not_above_a_baseline():

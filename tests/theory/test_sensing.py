@@ -5,12 +5,12 @@ from helpers import EXPECTED, assert_covers
 from timely_env import System, optimum
 from timely_env.baselines import baseline, score
 from timely_env.dynamics import SENSING
-from timely_env.problem import make_problem
+from timely_env.monte_carlo.estimators import ratio, standard_error
+from timely_env.tasks.registry import make_problem
 from timely_env.theory import solution_cache
-from timely_env.theory.optimum import floor_mse
+from timely_env.theory.rule_evaluation import run_rule
 from timely_env.theory.sensing import solver
-from timely_env.theory.simulated.estimators import ratio, standard_error
-from timely_env.theory.simulated.rule_evaluation import run_rule
+from timely_env.theory.solvers import SensingSolver
 
 *ONE, LIMIT, PAIR, BUDGET = EXPECTED["sensing"]
 TASK = "SensingBudget"
@@ -25,7 +25,7 @@ def test_known_optima(row):
     best = optimum(system := system_of(row), "sensing")
     assert best.exact and best.mse == pytest.approx(row["mse"], abs=row["tolerance"])
     assert best.price == pytest.approx(row.get("price_about", 0), rel=0.02)
-    assert floor_mse(system, SENSING) == pytest.approx(row.get("floor_mse", 0.75), abs=1e-4)
+    assert SensingSolver().floor_mse(SENSING.runs(system)) == pytest.approx(row.get("floor_mse", 0.75), abs=1e-4)
     found = score(baseline("optimal", TASK, system=system), TASK, steps=2**21, system=system)
     assert_covers(found.mse_interval, row["mse"])
     assert found.within_budget
@@ -59,7 +59,7 @@ def test_scores_agree_with_a_long_plain_run_and_cover():
             return Decision(1.0 * (actions == 0), actions - 1)
 
     problem = make_problem(TASK, {})
-    totals, best = run_rule(problem.system, SENSING, Eager(), 2**24), problem.best
+    totals, best = run_rule(problem.system, SENSING, Eager(), 2**24), problem.references.plan
     plain, shares = ratio(totals.error + best.price * totals.samples, totals.duration)
     found = score(eager, TASK)
     assert abs(found.regret - (plain - best.price * 0.2 - best.mse)) < 3.5 * standard_error(shares) < found.regret / 10
@@ -78,4 +78,4 @@ def test_send_on_delta_is_optimal_for_one_process():
 def test_three_processes_are_best_known():
     system = System((0.1, 0.5, 0.2), (1, 2, 1), erasure=0.2)
     best = optimum(system, "sensing")
-    assert not best.exact and best.lower_bound < best.mse < 0.95 * floor_mse(system, SENSING)
+    assert not best.exact and best.lower_bound < best.mse < 0.95 * SensingSolver().floor_mse(SENSING.runs(system))

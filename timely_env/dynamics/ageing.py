@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from timely_env.monte_carlo.steps import BUSY, COST, DURATION, ERROR, REWARD, SAMPLES, WAIT
 from timely_env.numerics.decay import Array
 from timely_env.numerics.elementary import decay, undecay
 from timely_env.numerics.jit import helper
@@ -19,9 +20,6 @@ FEEDBACK, ERASURE, MEAN_BUSY, MAX_WAIT, MAX_RATE, LEVEL, CHARGE, SCALE, PROCESSE
 #: The first rows of `state`, which has a column for each environment. `Rows` names the rest. `MOMENT` is the
 #: time into the step at which a process's sample ends, and `SAMPLED` and `ARRIVED` say whether it had one, and got it.
 LAST_BUSY, NEXT_SAMPLES, CHOICE, MOMENT, SAMPLED, ARRIVED, SCRATCH, FIXED_ROWS = range(8)
-#: Rows of `out`. The dynamics' own infos follow them.
-WAIT, DURATION, ERROR, SAMPLES, BUSY, COST, REWARD, OUTPUTS = range(8)
-
 Observations = NDArray[np.float32]
 
 

@@ -1,4 +1,4 @@
-"""`Dynamics`, the base class. It gives the spaces, the random draws, the start and the step of a family of tasks."""
+"""The base classes of a family of tasks: `Dynamics` steps it, `Events` describes a step, and `Replay` is fed one."""
 
 import math
 import warnings
@@ -8,25 +8,22 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from gymnasium.spaces import Box, Space
+from gymnasium.spaces import Box
 from numpy.typing import NDArray
 
 from timely_env.dynamics import ageing
-from timely_env.dynamics.batches import as_actions
+from timely_env.dynamics.actions import Waits
 from timely_env.dynamics.draws import Block, count_erasures
 from timely_env.dynamics.events import Sample, Sojourn, Turn
-from timely_env.dynamics.scaling import unscaled
 from timely_env.model.service_laws import ServiceDistribution
 from timely_env.model.system import System, without_link
+from timely_env.monte_carlo.steps import BUSY, OUTPUTS, SAMPLES, Reward, StepProfile
 from timely_env.numerics.decay import Array, ramp, staleness
 from timely_env.numerics.jit import compiled
+from timely_env.numerics.scaling import unscaled
 
-#: In the order of the kernel's outputs.
-INFO_KEYS = ("wait", "duration", "error", "samples", "busy", "cost")
 #: Seeded trajectories depend on this.
 WARM_UP_CYCLES = 2
-#: Room above the longest optimal wait, so that an agent can err on both sides of it.
-HEADROOM = 1.25
 _NOTHING = np.empty(0)
 
 
@@ -50,26 +47,49 @@ class Observed(NamedTuple):
     errors: Array = _NOTHING
 
 
-class Reward(NamedTuple):
-    """A step earns (level * duration - error - charge) / scale."""
+class Events(ABC):
+    """What happened on the link within a step, for pictures and logs."""
 
-    level: float = 0.0
-    charge: float = 0.0
-    scale: float = 1.0
+    @abstractmethod
+    def turns(self, system: System, draws: Block, state: Array, start: float, end: float) -> list[Turn]:
+        """The samples of one environment's last step, from the end of its wait at `start`, to `end`."""
+
+    def drawing_from(self, distribution: ServiceDistribution) -> Callable[..., Block] | None:
+        """`draw`, with the retries' times taken from `distribution`. None where retries have no times of their own."""
+        return None
+
+    def sojourns(self, system: System, before: Array, start: float, end: float) -> tuple[Sojourn, ...]:
+        """The link's states over one environment's step, from its state `before` the step."""
+        return ()
+
+
+class Replay(ABC):
+    """Feeds a real link's samples to the kernel, in place of its draws."""
+
+    @abstractmethod
+    def given(self, system: System, samples: Sequence[Sample]) -> Block:
+        """The draws of one step of one environment, where a real link has given its samples."""
+
+    def next_in_step(self, system: System, last: Sample) -> int | None:
+        """The process to sample at once after `last`, or None if that ends the step. By default, a step is a cycle."""
+        process = last.process + (not (last.lost and system.feedback))
+        return None if process == system.processes else process
+
+    def resume(self, system: System, state: Array, seen: Observed | None) -> None:
+        """Take one environment's cleared state to what was `seen`, or to just after a mean cycle."""
+        turns = np.arange(system.processes)[::-1, None] * system.mean_busy / system.processes
+        set_ages(system, state, seen.ages if seen and seen.ages.size else system.law.mean + turns)
+        state[ageing.LAST_BUSY] = seen.busy if seen and seen.busy.size else system.mean_busy
 
 
 @dataclass(frozen=True)
 class Dynamics(ABC):
-    """One way to cut a system's run into steps. Other code asks this, and never compares its name."""
+    """One way to cut a system's run into steps. Its other sides are `actions`, `events` and `replay`."""
 
     name: ClassVar[str]
     #: Whether a step is one sample, of a process that the agent picks. Otherwise it is a cycle.
     picks_process: ClassVar[bool] = False
     episode_steps: ClassVar[int] = 256
-    #: Whether it runs a system's `link`, and shows the last sample's wait, service time and loss.
-    has_link_states: ClassVar[bool] = False
-    #: Whether the sensor reads its signals. Then a step is one sample or one idle tick, and its action is discrete.
-    sees_signals: ClassVar[bool] = False
     #: Whether the observation ends in the belief in each of the link's states.
     belief: ClassVar[bool] = False
     #: Its infos beyond `INFO_KEYS`, which are whole numbers.
@@ -77,6 +97,8 @@ class Dynamics(ABC):
     #: The kernels, as `compiled` takes them. `step` returns False, having changed nothing, if an action is invalid.
     step: ClassVar[Callable[..., bool]]
     observe: ClassVar[Callable[..., None]]
+    events: ClassVar[Events]
+    replay: ClassVar[Replay]
 
     @abstractmethod
     def observation_size(self, system: System) -> int:
@@ -90,29 +112,10 @@ class Dynamics(ABC):
     def draw(self, system: System, rng: np.random.Generator, steps: int, envs: int) -> Block:
         """All that is random in `steps` steps of `envs` environments."""
 
-    @abstractmethod
-    def turns(self, system: System, draws: Block, state: Array, start: float, end: float) -> list[Turn]:
-        """The samples of one environment's last step, from the end of its wait at `start`, to `end`."""
-
-    @abstractmethod
-    def given(self, system: System, samples: Sequence[Sample]) -> Block:
-        """The draws of one step of one environment, where a real link has given its samples."""
-
-    def next_in_step(self, system: System, last: Sample) -> int | None:
-        """The process to sample at once after `last`, or None if that ends the step."""
-        process = last.process + (not (last.lost and system.feedback))
-        return None if self.picks_process or process == system.processes else process
-
-    def resume(self, system: System, state: Array, seen: Observed | None) -> None:
-        """Take one environment's cleared state to what was `seen`, or to just after a mean cycle."""
-        turns = np.arange(system.processes)[::-1, None] * system.mean_busy / system.processes
-        self.set_ages(system, state, seen.ages if seen and seen.ages.size else system.law.mean + turns)
-        state[ageing.LAST_BUSY] = seen.busy if seen and seen.busy.size else system.mean_busy
-
     @property
     def outputs(self) -> int:
         """The number of rows in the kernel's outputs."""
-        return ageing.OUTPUTS + len(self.own_infos)
+        return OUTPUTS + len(self.own_infos)
 
     def runs(self, system: System) -> System:
         """`system` as this dynamics runs it."""
@@ -133,38 +136,18 @@ class Dynamics(ABC):
         if tick is not None:
             warnings.warn("tick has no effect, as only the sensing tasks read their signals.", stacklevel=4)
 
-    def default_max_wait(self, longest: float, cycle: float) -> float:
-        """The wait of action 1, given the longest wait that the optimum asks for, and the floor's mean cycle."""
-        return max(2 * cycle, HEADROOM * longest)
+    def actions(self, system: System) -> Waits:
+        """What its actions mean."""
+        return Waits(system.processes * self.picks_process)
 
-    def unlimited_wait(self, system: System) -> float:
-        """A `max_wait` that holds no rule back."""
-        return 2**20 * (system.mean_busy + system.floor_wait)
-
-    def check_request(self, max_wait: float, waits: Array, process: Any) -> None:
-        """Refuse a wait and a process that no action stands for."""
-        if (process is not None) != self.picks_process:
-            raise ValueError("process is needed on the scheduling and memory tasks, and only there.")
-
-    def charged_samples(self, taken: Any, mean: Any) -> Any:
-        """The samples to charge a step for: those `taken` where the agent decides that, and otherwise their `mean`."""
-        return mean
+    def profile(self, system: System) -> StepProfile:
+        """What its steps are like."""
+        period = system.processes if self.picks_process else 1
+        return StepProfile(self.memory(system), period, 0, system.processes, self.samples_per_step(system))
 
     def signals_read(self, system: System) -> int:
         """How many of its signals the sensor reads."""
         return 0
-
-    def steps_per_round(self, system: System) -> int:
-        """The steps in which a policy that takes the processes in turn samples each once."""
-        return system.processes if self.picks_process else 1
-
-    def taper_steps(self, system: System) -> int:
-        """Over how many steps a measurement must fade in and out, so that runs that keep in step do not bias it."""
-        return 0
-
-    def drawing_from(self, distribution: ServiceDistribution) -> Callable[..., Block] | None:
-        """`draw`, with the retries' times taken from `distribution`. None where retries have no times of their own."""
-        return None
 
     def memory(self, system: System) -> int:
         """The steps in which a run forgets how it started."""
@@ -172,68 +155,17 @@ class Dynamics(ABC):
             system.samples_per_cycle / self.samples_per_step(system)
         )
 
-    def sojourns(self, system: System, before: Array, start: float, end: float) -> tuple[Sojourn, ...]:
-        """The link's states over one environment's step, from its state `before` the step."""
-        return ()
-
     def start_infos(self, system: System, state: Array) -> Array | float:
         """`own_infos` after a start."""
         return 0.0
-
-    def set_ages(self, system: System, state: Array, ages: Array) -> None:
-        """Put `ages` into a state, as both true and believed."""
-        rows = layout(system)
-        state[rows.ages] = state[rows.known_ages] = ages
-        state[rows.ramps] = ramp(system.stale_rates[:, None] * ages)
-
-    def action_size(self, system: System) -> int:
-        """The wait, then a preference for each process where the agent picks one."""
-        return 1 + system.processes * self.picks_process
 
     def observation_space(self, system: System) -> Box:
         """A new observation space."""
         return Box(0.0, 1.0, (self.observation_size(system),), np.float32)
 
-    def action_space(self, system: System) -> Space:
-        """A new action space."""
-        return Box(-1.0, 1.0, (self.action_size(system),), np.float32)
-
-    def write(self, system: System, max_wait: float, wait: Array, process: NDArray[np.intp] | None) -> Array:
-        """The batch of actions that asks for each `wait` and `process`."""
-        actions = np.full((len(wait), self.action_size(system)), -1.0)
-        actions[:, 0] = np.clip(2 * wait / max_wait - 1, -1, 1)
-        if process is not None:
-            actions[np.arange(len(wait)), 1 + process] = 1.0
-        return actions
-
-    def as_batch(self, system: System, actions: Any, envs: int) -> Array:
-        """A user's batch of actions as the kernel takes it."""
-        return as_actions(actions, (envs, self.action_size(system)))
-
-    def as_one(self, system: System, action: Any) -> Array:
-        """A user's single action, as a batch of one."""
-        return as_actions(action, (self.action_size(system),))[None]
-
-    def for_user(self, actions: Array) -> NDArray[Any]:
-        """The inverse of `as_batch`."""
-        return actions.astype(np.float32)
-
-    def asked(self, max_wait: float, actions: Array) -> tuple[Array, NDArray[np.intp]]:
-        """The inverse of `write`. The process is 0 where the agent picks none, and -1 where it sends nothing."""
-        process = actions[:, 1:].argmax(axis=1) if self.picks_process else np.zeros(len(actions), np.intp)
-        return (np.clip(actions[:, 0], -1, 1) + 1) * max_wait / 2, process
-
-    def accepts(self, system: System, actions: Array) -> bool:
-        """Whether the kernel would take a step with this batch."""
-        return not np.isnan(actions).any()
-
     def known(self, system: System, state: Array) -> Observed:
         """A copy of all that the sensor could know of a state, whether or not the agent is shown it."""
         return Observed(state[layout(system).known_ages].copy(), state[ageing.LAST_BUSY].copy())
-
-    def bad_action(self, system: System) -> str:
-        """Why the kernel refuses a step."""
-        return "action is NaN. Check the policy for weights or inputs that have diverged."
 
     def errors(self, system: System, state: Array) -> Array:
         """A view of the receiver's signed errors in standard deviations, a row a process, where those are drawn."""
@@ -248,10 +180,8 @@ class Dynamics(ABC):
 
         They serve as control variates. `before` and `out` are the outputs of the step before and of this one.
         """
-        service = out[ageing.BUSY] - system.law.mean * out[ageing.SAMPLES]
-        return (
-            service[None] if self.picks_process else np.stack([service, out[ageing.SAMPLES] - system.samples_per_cycle])
-        )
+        service = out[BUSY] - system.law.mean * out[SAMPLES]
+        return service[None] if self.picks_process else np.stack([service, out[SAMPLES] - system.samples_per_cycle])
 
     def turns_per_step(self, system: System) -> int:
         """How many processes have the link in a step."""
@@ -284,7 +214,7 @@ class Dynamics(ABC):
         constants = constants.copy()
         constants[ageing.MAX_WAIT] = system.floor_wait
         block, longest = self.draw(system, rng, WARM_UP_CYCLES, envs), np.ones((envs, 1))
-        unseen, out = np.empty((envs, self.observation_size(system)), np.float32), np.empty((ageing.OUTPUTS, envs))
+        unseen, out = np.empty((envs, self.observation_size(system)), np.float32), np.empty((OUTPUTS, envs))
         for row in range(WARM_UP_CYCLES):
             compiled(type(self).step)(constants, state, *block, row, longest, unseen, out)
         return block
@@ -293,6 +223,13 @@ class Dynamics(ABC):
 def layout(system: System) -> ageing.Rows:
     """Where a system's state has its ages, and where the dynamics' own rows begin."""
     return ageing.rows_for(system.processes, system.feedback)
+
+
+def set_ages(system: System, state: Array, ages: Array) -> None:
+    """Put `ages` into a state, as both true and believed."""
+    rows = layout(system)
+    state[rows.ages] = state[rows.known_ages] = ages
+    state[rows.ramps] = ramp(system.stale_rates[:, None] * ages)
 
 
 def read_times(system: System, shown: NDArray[Any]) -> Array:

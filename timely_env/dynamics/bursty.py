@@ -11,11 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from timely_env.dynamics import ageing, belief, link_path, scheduling
-from timely_env.dynamics.ageing import CHOICE, LAST_BUSY, PROCESSES, WAIT
-from timely_env.dynamics.base import Dynamics, Observed, Reward, layout, read_times
+from timely_env.dynamics.ageing import CHOICE, LAST_BUSY, PROCESSES
+from timely_env.dynamics.base import Dynamics, Events, Observed, layout, read_times, set_ages
 from timely_env.dynamics.draws import Block
 from timely_env.dynamics.events import Sample, Sojourn, Turn
 from timely_env.model.system import System
+from timely_env.monte_carlo.steps import BUSY, OUTPUTS, WAIT, Reward
 from timely_env.numerics.decay import Array
 from timely_env.numerics.jit import compiled, helper
 
@@ -122,10 +123,43 @@ def _step(
     scheduling.send(constants, state, out, state[LAST_BUSY], state[rows.lost])
     belief.update(constants[entries.filter], state[rows.belief], out[WAIT], state[LAST_BUSY], state[rows.heard], True)
     for n in range(state.shape[1]):
-        out[ageing.OUTPUTS, n] = path[link_path.STATE, n]
+        out[OUTPUTS, n] = path[link_path.STATE, n]
     ageing.pay(constants, state, out)
     _observe(constants, state, observations)
     return True
+
+
+class _Events(Events):
+    def turns(self, system: System, draws: Block, state: Array, start: float, end: float) -> list[Turn]:
+        lost = bool(state[Bursty().rows(system).lost])
+        return [Turn(int(state[CHOICE]), start, 0, start, start + float(state[LAST_BUSY]), lost)]
+
+    def sojourns(self, system: System, before: Array, start: float, end: float) -> tuple[Sojourn, ...]:
+        path, table = before[Bursty().rows(system).path][:, None].copy(), link_path.pack(system.chain)
+        found, clock = [], start
+        while clock < end:
+            until = min(start + float(path[link_path.LEFT, 0]), end)
+            found.append(Sojourn(int(path[link_path.STATE, 0]), clock, until))
+            link_path.switch(table, len(system.chain.stays), path, 0)
+            clock = until
+        return tuple(found)
+
+
+class _Replay(scheduling.SampleReplay):
+    def given(self, system: System, samples: Sequence[Sample]) -> Block:
+        """`resume` holds the link in state 0, whose draws are not scaled. No erasure lies outside these two."""
+        chance = -1.0 if samples[0].lost else 2.0
+        return Block(np.full((1, 1, 1), samples[0].delay), np.full((1, 1, 1), chance), np.empty((1, 0, 1)))
+
+    def resume(self, system: System, state: Array, seen: Observed | None) -> None:
+        super().resume(system, state, seen)
+        rows = Bursty().rows(system)
+        state[rows.path][link_path.LEFT] = np.inf
+        Bursty().beliefs(system, state)[:] = seen.belief if seen and seen.belief.size else system.chain.shares[:, None]
+        if seen:
+            state[rows.last_wait], state[rows.heard] = seen.wait, seen.lost
+        else:
+            state[LAST_BUSY] = system.chain.shares @ system.chain.means
 
 
 @dataclass(frozen=True)
@@ -139,10 +173,11 @@ class Bursty(Dynamics):
     belief: bool = False  # type: ignore[misc]
 
     name = "bursty"
-    picks_process = has_link_states = True
+    picks_process = True
     episode_steps = 1024
     own_infos = ("link_state",)
     step, observe = _step, _observe
+    events, replay = _Events(), _Replay()
 
     def runs(self, system: System) -> System:
         if system.link is None:
@@ -203,12 +238,12 @@ class Bursty(Dynamics):
         self.beliefs(system, state)[:] = chain.shares[:, None]
         served = float(chain.shares @ chain.means)
         wait = max(1 / (system.max_rate or np.inf) - served, 0.0)
-        self.set_ages(system, state, served + (wait + served) * np.arange(processes)[::-1, None])
+        set_ages(system, state, served + (wait + served) * np.arange(processes)[::-1, None])
         constants, block = constants.copy(), self.draw(system, rng, WARM_UP_STEPS, envs)
         constants[ageing.MAX_WAIT] = wait
         unseen, out = np.empty((envs, processes + 3), np.float32), np.empty((self.outputs, envs))
         for row in range(WARM_UP_STEPS):
-            actions = self.write(system, 1.0, np.ones(envs), np.full(envs, row % processes))
+            actions = self.actions(system).write(1.0, np.ones(envs), np.full(envs, row % processes))
             compiled(_step)(constants, state, *block, row, actions, unseen, out)
 
     def start_infos(self, system: System, state: Array) -> Array:
@@ -217,39 +252,10 @@ class Bursty(Dynamics):
     def innovations(self, system: System, before: Array, out: Array, observations: NDArray[Any]) -> Array:
         """The surprise in the service time, the loss and the next state, given the last state and the wait."""
         chain, states = system.chain, np.arange(len(system.chain.stays))[:, None]
-        sent_in = belief.predicted(chain, 1.0 * (before[ageing.OUTPUTS] == states), out[WAIT])
+        sent_in = belief.predicted(chain, 1.0 * (before[OUTPUTS] == states), out[WAIT])
         lost = (observations[:, system.processes + 2] - chain.erasures @ sent_in) * system.feedback
-        moved = (out[ageing.OUTPUTS] == states) - chain.moves_in_service.T @ sent_in
-        return np.vstack([out[ageing.BUSY] - chain.means @ sent_in, lost, moved[1:]])
-
-    def given(self, system: System, samples: Sequence[Sample]) -> Block:
-        """`resume` holds the link in state 0, whose draws are not scaled. No erasure lies outside these two."""
-        chance = -1.0 if samples[0].lost else 2.0
-        return Block(np.full((1, 1, 1), samples[0].delay), np.full((1, 1, 1), chance), np.empty((1, 0, 1)))
-
-    def resume(self, system: System, state: Array, seen: Observed | None) -> None:
-        super().resume(system, state, seen)
-        rows = self.rows(system)
-        state[rows.path][link_path.LEFT] = np.inf
-        self.beliefs(system, state)[:] = seen.belief if seen and seen.belief.size else system.chain.shares[:, None]
-        if seen:
-            state[rows.last_wait], state[rows.heard] = seen.wait, seen.lost
-        else:
-            state[LAST_BUSY] = system.chain.shares @ system.chain.means
-
-    def turns(self, system: System, draws: Block, state: Array, start: float, end: float) -> list[Turn]:
-        lost = bool(state[self.rows(system).lost])
-        return [Turn(int(state[CHOICE]), start, 0, start, start + float(state[LAST_BUSY]), lost)]
-
-    def sojourns(self, system: System, before: Array, start: float, end: float) -> tuple[Sojourn, ...]:
-        path, table = before[self.rows(system).path][:, None].copy(), link_path.pack(system.chain)
-        found, clock = [], start
-        while clock < end:
-            until = min(start + float(path[link_path.LEFT, 0]), end)
-            found.append(Sojourn(int(path[link_path.STATE, 0]), clock, until))
-            link_path.switch(table, len(system.chain.stays), path, 0)
-            clock = until
-        return tuple(found)
+        moved = (out[OUTPUTS] == states) - chain.moves_in_service.T @ sent_in
+        return np.vstack([out[BUSY] - chain.means @ sent_in, lost, moved[1:]])
 
 
 def _first_of_each_law(system: System) -> list[int]:

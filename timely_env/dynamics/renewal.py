@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from timely_env.dynamics import ageing
-from timely_env.dynamics.ageing import ARRIVED, BUSY, DURATION, LAST_BUSY, MOMENT, NEXT_SAMPLES, SAMPLES, WAIT
-from timely_env.dynamics.base import Dynamics, Observed, read_times
+from timely_env.dynamics.ageing import ARRIVED, LAST_BUSY, MOMENT, NEXT_SAMPLES
+from timely_env.dynamics.base import Dynamics, Events, Observed, Replay, read_times
 from timely_env.dynamics.draws import Block, draw_turns, given_cycle
 from timely_env.dynamics.events import Sample, Turn
 from timely_env.model.system import System
+from timely_env.monte_carlo.steps import BUSY, DURATION, SAMPLES, WAIT
 from timely_env.numerics.decay import Array
 from timely_env.numerics.jit import helper
 
@@ -53,6 +54,20 @@ def _step(
     return True
 
 
+class _Events(Events):
+    def turns(self, system: System, draws: Block, state: Array, start: float, end: float) -> list[Turn]:
+        """There is no link to follow: as a step ends, each process gets a sample that is one service old."""
+        return [
+            Turn(process, end - service, 0, end - service, end, bool(erased) and not system.feedback)
+            for process, (service, erased) in enumerate(zip(draws.service.tolist(), draws.erased, strict=True))
+        ]
+
+
+class _Replay(Replay):
+    def given(self, system: System, samples: Sequence[Sample]) -> Block:
+        return given_cycle(system, samples)._replace(extra=np.full((1, 1, 1), sum(one.delay for one in samples)))
+
+
 class Renewal(Dynamics):
     """A step is a cycle, and the agent sees the busy time alone.
 
@@ -61,6 +76,7 @@ class Renewal(Dynamics):
 
     name = "renewal"
     step, observe = _step, _observe
+    events, replay = _Events(), _Replay()
 
     def observation_size(self, system: System) -> int:
         return 1
@@ -73,13 +89,3 @@ class Renewal(Dynamics):
         service, erased = draw_turns(system, system.law, rng, (steps, system.processes, envs), system.feedback)
         retries = erased.sum(axis=1).ravel() if system.feedback else np.zeros(steps * envs)
         return Block(service, erased, system.law.total(rng, retries + system.processes).reshape(steps, 1, envs))
-
-    def given(self, system: System, samples: Sequence[Sample]) -> Block:
-        return given_cycle(system, samples)._replace(extra=np.full((1, 1, 1), sum(one.delay for one in samples)))
-
-    def turns(self, system: System, draws: Block, state: Array, start: float, end: float) -> list[Turn]:
-        """There is no link to follow: as a step ends, each process gets a sample that is one service old."""
-        return [
-            Turn(process, end - service, 0, end - service, end, bool(erased) and not system.feedback)
-            for process, (service, erased) in enumerate(zip(draws.service.tolist(), draws.erased, strict=True))
-        ]

@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from timely_env.dynamics import ageing
-from timely_env.dynamics.ageing import ARRIVED, BUSY, CHOICE, DURATION, MOMENT, SAMPLED, WAIT
-from timely_env.dynamics.base import Dynamics, Observed, read_times
+from timely_env.dynamics.ageing import ARRIVED, CHOICE, MOMENT, SAMPLED
+from timely_env.dynamics.base import Dynamics, Events, Observed, Replay, read_times
 from timely_env.dynamics.draws import Block, draw_turns
 from timely_env.dynamics.events import Sample, Turn
 from timely_env.dynamics.timeline import Timeline
 from timely_env.model.system import System
+from timely_env.monte_carlo.steps import BUSY, DURATION, WAIT
 from timely_env.numerics.decay import Array
 from timely_env.numerics.jit import helper
 
@@ -70,12 +71,30 @@ def _step(
     return True
 
 
+class _Events(Events):
+    def turns(self, system: System, draws: Block, state: Array, start: float, end: float) -> list[Turn]:
+        return [Turn(int(state[CHOICE]), start, 0, start, start + float(draws.service[0]), bool(draws.erased[0]))]
+
+
+class SampleReplay(Replay):
+    """For a dynamics whose step is one sample."""
+
+    def given(self, system: System, samples: Sequence[Sample]) -> Block:
+        return Block(
+            np.full((1, 1, 1), samples[0].delay), np.full((1, 1, 1), 1.0 * samples[0].lost), np.empty((1, 0, 1))
+        )
+
+    def next_in_step(self, system: System, last: Sample) -> None:
+        return None
+
+
 class Scheduling(Dynamics):
     """A step is a wait and one sample, and the agent sees the ages."""
 
     name = "scheduling"
     picks_process = True
     step, observe = _step, _observe
+    events, replay = _Events(), SampleReplay()
 
     def observation_size(self, system: System) -> int:
         return system.processes
@@ -88,11 +107,3 @@ class Scheduling(Dynamics):
 
     def start(self, system: System, constants: Array, state: Array, rng: np.random.Generator) -> None:
         state[ageing.LAST_BUSY] = Timeline().warm_up(system, constants, state, rng).service[-1, -1]
-
-    def given(self, system: System, samples: Sequence[Sample]) -> Block:
-        return Block(
-            np.full((1, 1, 1), samples[0].delay), np.full((1, 1, 1), 1.0 * samples[0].lost), np.empty((1, 0, 1))
-        )
-
-    def turns(self, system: System, draws: Block, state: Array, start: float, end: float) -> list[Turn]:
-        return [Turn(int(state[CHOICE]), start, 0, start, start + float(draws.service[0]), bool(draws.erased[0]))]

@@ -9,17 +9,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Discrete
 from numpy.typing import NDArray
 
 from timely_env.dynamics import ageing
-from timely_env.dynamics.ageing import BUSY, CHOICE, DURATION, ERROR, PROCESSES, SAMPLES, WAIT
-from timely_env.dynamics.base import Dynamics, Observed, Reward, layout, read_times
-from timely_env.dynamics.batches import as_actions
+from timely_env.dynamics.actions import Sends
+from timely_env.dynamics.ageing import CHOICE, PROCESSES
+from timely_env.dynamics.base import Dynamics, Events, Observed, layout, read_times
 from timely_env.dynamics.draws import Block, draw_turns
 from timely_env.dynamics.events import Sample, Turn
+from timely_env.dynamics.scheduling import SampleReplay
 from timely_env.dynamics.timeline import Timeline
 from timely_env.model.system import System
+from timely_env.monte_carlo.steps import BUSY, DURATION, ERROR, REWARD, SAMPLES, WAIT, Reward, StepProfile
 from timely_env.numerics.decay import Array, staleness
 from timely_env.numerics.elementary import decay
 from timely_env.numerics.jit import helper
@@ -76,9 +77,26 @@ def _step(
     ageing.pay(constants, state, out)
     refund = constants[ageing.CHARGE] / constants[ageing.SCALE]
     for n in range(state.shape[1]):
-        out[ageing.REWARD, n] += refund * (1 - out[SAMPLES, n])  # an idle tick is not charged
+        out[REWARD, n] += refund * (1 - out[SAMPLES, n])  # an idle tick is not charged
     _observe(constants, state, observations)
     return True
+
+
+class _Events(Events):
+    def turns(self, system: System, draws: Block, state: Array, start: float, end: float) -> list[Turn]:
+        process = int(state[CHOICE])
+        return [] if process < 0 else [Turn(process, start, 0, start, end, bool(draws.erased[0]))]
+
+
+class _Replay(SampleReplay):
+    def given(self, system: System, samples: Sequence[Sample]) -> Block:
+        """With no noise: a real sensor reads its errors."""
+        _, delay, lost = samples[0]
+        return Block(np.full((1, 1, 1), delay), np.full((1, 1, 1), 1.0 * lost), np.zeros((1, system.processes, 1)))
+
+    def resume(self, system: System, state: Array, seen: Observed | None) -> None:
+        super().resume(system, state, seen)
+        Sensing().errors(system, state)[:] = seen.errors if seen else 0.0
 
 
 class Sensing(Dynamics):
@@ -88,9 +106,10 @@ class Sensing(Dynamics):
     """
 
     name = "sensing"
-    picks_process = sees_signals = True
+    picks_process = True
     episode_steps = 1024
     step, observe = _step, _observe
+    events, replay = _Events(), _Replay()
 
     def runs(self, system: System) -> System:
         system = super().runs(system)
@@ -110,27 +129,14 @@ class Sensing(Dynamics):
         if max_wait is not None:
             raise ValueError("a sensing task has no max_wait, as its sensor idles a tick at a time. Set tick instead.")
 
-    def default_max_wait(self, longest: float, cycle: float) -> float:
-        """The only wait is one tick."""
-        return longest
+    def actions(self, system: System) -> Sends:
+        return Sends(system.processes)
 
-    def unlimited_wait(self, system: System) -> float:
-        return tick_of(system)
-
-    def check_request(self, max_wait: float, waits: Array, process: Any) -> None:
-        if not np.all(np.isclose(waits, max_wait) if process is None else waits == 0):
-            raise ValueError(
-                f"a sensing step either idles, as to_action({max_wait:g}), or sends, as to_action(0, process)."
-            )
-
-    def charged_samples(self, taken: Any, mean: Any) -> Any:
-        return taken
+    def profile(self, system: System) -> StepProfile:
+        return super().profile(system)._replace(taper=self.memory(system) // 2, mean_samples=None)
 
     def signals_read(self, system: System) -> int:
         return system.processes
-
-    def taper_steps(self, system: System) -> int:
-        return self.memory(system) // 2
 
     def observation_size(self, system: System) -> int:
         return 2 * system.processes
@@ -139,36 +145,8 @@ class Sensing(Dynamics):
         shown = read_times(system, observations)
         return Observed(shown[: system.processes], errors=shown[system.processes :] / system.mean_busy)
 
-    def action_size(self, system: System) -> int:
-        return 1
-
-    def action_space(self, system: System) -> Discrete:
-        return Discrete(system.processes + 1)
-
-    def write(self, system: System, max_wait: float, wait: Array, process: NDArray[np.intp] | None) -> Array:
-        """Any wait is one idle tick."""
-        return np.where(wait > 0, 0.0, 1.0 + (0 if process is None else process))[:, None]
-
-    def asked(self, max_wait: float, actions: Array) -> tuple[Array, NDArray[np.intp]]:
-        return max_wait * (actions[:, 0] == 0), actions[:, 0].astype(np.intp) - 1
-
-    def as_batch(self, system: System, actions: Any, envs: int) -> Array:
-        return as_actions(actions, (envs,))[:, None]
-
-    def as_one(self, system: System, action: Any) -> Array:
-        return as_actions(action, ()).reshape(1, 1)
-
-    def for_user(self, actions: Array) -> NDArray[Any]:
-        return actions[:, 0].astype(np.int64)
-
-    def accepts(self, system: System, actions: Array) -> bool:
-        return bool(np.isin(actions, range(system.processes + 1)).all())
-
     def known(self, system: System, state: Array) -> Observed:
         return super().known(system, state)._replace(errors=np.abs(self.errors(system, state)))
-
-    def bad_action(self, system: System) -> str:
-        return f"action must be a whole number: 0 to idle, or 1 to {system.processes} to send that process."
 
     def errors(self, system: System, state: Array) -> Array:
         return state[layout(system).ramps]
@@ -193,19 +171,6 @@ class Sensing(Dynamics):
         ages = state[layout(system).ages]
         spreads = np.sqrt(staleness(system.stale_rates[:, None] * ages))
         self.errors(system, state)[:] = spreads * rng.standard_normal(ages.shape)
-
-    def resume(self, system: System, state: Array, seen: Observed | None) -> None:
-        super().resume(system, state, seen)
-        self.errors(system, state)[:] = seen.errors if seen else 0.0
-
-    def given(self, system: System, samples: Sequence[Sample]) -> Block:
-        """With no noise: a real sensor reads its errors."""
-        _, delay, lost = samples[0]
-        return Block(np.full((1, 1, 1), delay), np.full((1, 1, 1), 1.0 * lost), np.zeros((1, system.processes, 1)))
-
-    def turns(self, system: System, draws: Block, state: Array, start: float, end: float) -> list[Turn]:
-        process = int(state[CHOICE])
-        return [] if process < 0 else [Turn(process, start, 0, start, end, bool(draws.erased[0]))]
 
 
 def tick_of(system: System) -> float:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from timely_env.dynamics import ageing
-from timely_env.dynamics.ageing import Observations
-from timely_env.dynamics.base import Dynamics, Reward, layout
+from timely_env.dynamics.base import Dynamics, layout
 from timely_env.dynamics.draws import Block
 from timely_env.dynamics.events import Step
 from timely_env.model.system import System
+from timely_env.monte_carlo.steps import BUSY, DURATION, OUTPUTS, WAIT, Observations, Reward, StepProfile
 from timely_env.numerics.decay import Array
 from timely_env.numerics.jit import compiled
 
@@ -29,7 +29,6 @@ class Simulator:
     def __init__(self, system: System, dynamics: Dynamics, envs: int, max_wait: float, reward: Reward) -> None:
         self.system, self.dynamics, self.envs = system, dynamics, envs
         self.observation_shape = (envs, dynamics.observation_size(system))
-        self.action_shape = (envs, dynamics.action_size(system))
         self._constants = dynamics.constants(system, max_wait, reward)
         self.state = np.zeros((dynamics.state_rows(system), envs))
         self._kernel = compiled(type(dynamics).step)
@@ -57,19 +56,19 @@ class Simulator:
     def start_outputs(self) -> Array:
         """The outputs that a start in the present state would give."""
         out = np.zeros(self._out_shape)
-        out[ageing.BUSY] = self.state[ageing.LAST_BUSY]
-        out[ageing.OUTPUTS :] = self.dynamics.start_infos(self.system, self.state)
+        out[BUSY] = self.state[ageing.LAST_BUSY]
+        out[OUTPUTS:] = self.dynamics.start_infos(self.system, self.state)
         return out
 
     def step(self, actions: Array) -> tuple[Observations, Array]:
-        """Step on a C-ordered array of `action_shape`. Return new arrays: observations, and the outputs."""
+        """Step on a C-ordered batch of actions. Return new arrays: observations, and the outputs."""
         if self._row == self._rows:
             self.refill()
         observations = np.empty(self.observation_shape, np.float32)
         out = np.empty(self._out_shape)
         service, erased, extra = self._block
         if not self._kernel(self._constants, self.state, service, erased, extra, self._row, actions, observations, out):
-            raise ValueError(self.dynamics.bad_action(self.system))
+            raise ValueError(self.dynamics.actions(self.system).refusal)
         self._row += 1
         return observations, out
 
@@ -86,14 +85,23 @@ class Simulator:
         for width, blocks in zip(widths, itertools.tee(draws, len(widths)), strict=True):
             part, columns, end = copy.copy(self), slice(end, end + width), end + width
             part.envs, part.state = width, self.state[:, columns].copy()
-            part.observation_shape, part.action_shape = (
-                (width, self.observation_shape[1]),
-                (width, self.action_shape[1]),
-            )
+            part.observation_shape = (width, self.observation_shape[1])
             part._out_shape = (self._out_shape[0], width)
             part.source = functools.partial(_next_columns, blocks, columns)
             parts.append(part)
         return parts
+
+    def innovations(self, before: Array, out: Array, observations: Observations) -> Array:
+        return self.dynamics.innovations(self.system, before, out, observations)
+
+    @property
+    def profile(self) -> StepProfile:
+        return self.dynamics.profile(self.system)
+
+    @property
+    def choices(self) -> Array:
+        """A view of the process that each environment's last step sampled, where the agent picks it."""
+        return self.state[ageing.CHOICE]
 
     @property
     def ages(self) -> Array:
@@ -124,10 +132,10 @@ class Recorder:
 
     def record(self, out: Array) -> Step:
         """The step that gave the outputs `out`."""
-        simulator, wait, duration = self.simulator, float(out[ageing.WAIT, 0]), float(out[ageing.DURATION, 0])
+        simulator, wait, duration = self.simulator, float(out[WAIT, 0]), float(out[DURATION, 0])
         draws, end = Block(*(part[:, 0] for part in simulator.last_draws)), self.now + duration
-        turns = simulator.dynamics.turns(simulator.system, draws, simulator.state[:, 0], self.now + wait, end)
-        sojourns = simulator.dynamics.sojourns(simulator.system, self._state, self.now, end)
+        turns = simulator.dynamics.events.turns(simulator.system, draws, simulator.state[:, 0], self.now + wait, end)
+        sojourns = simulator.dynamics.events.sojourns(simulator.system, self._state, self.now, end)
         ends = np.column_stack([self._state, simulator.state[:, 0]])
         step = Step(
             self.now, wait, duration, self.ages, turns, sojourns, simulator.dynamics.errors(simulator.system, ends)

@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from timely_env.dynamics import ageing
-from timely_env.dynamics.ageing import ARRIVED, BUSY, DURATION, LAST_BUSY, MOMENT, SAMPLES, WAIT
-from timely_env.dynamics.base import Dynamics, Observed, read_times
+from timely_env.dynamics.ageing import ARRIVED, LAST_BUSY, MOMENT
+from timely_env.dynamics.base import Dynamics, Events, Observed, Replay, read_times
 from timely_env.dynamics.draws import Block, draw_cycles, given_cycle
 from timely_env.dynamics.events import Sample, Turn
 from timely_env.model.service_laws import ServiceDistribution
 from timely_env.model.system import System
+from timely_env.monte_carlo.steps import BUSY, DURATION, SAMPLES, WAIT
 from timely_env.numerics.decay import Array
 from timely_env.numerics.jit import helper
 
@@ -62,11 +63,30 @@ def _step(
     return True
 
 
+class _Events(Events):
+    def turns(self, system: System, draws: Block, state: Array, start: float, end: float) -> list[Turn]:
+        (service, erased, extra), turns = (part.tolist() for part in draws), []
+        for k in range(system.processes):
+            retries, sampled_at = (int(erased[k]), start + extra[k]) if system.feedback else (0, start)
+            turns.append(Turn(k, start, retries, sampled_at, sampled_at + service[k], erased[k] > retries))
+            start = sampled_at + service[k]
+        return turns
+
+    def drawing_from(self, distribution: ServiceDistribution) -> Callable[..., Block]:
+        return functools.partial(draw_cycles, law=distribution)
+
+
+class _Replay(Replay):
+    def given(self, system: System, samples: Sequence[Sample]) -> Block:
+        return given_cycle(system, samples)
+
+
 class Timeline(Dynamics):
     """A step is a cycle, and the agent sees its busy time and then the ages."""
 
     name = "timeline"
     step, observe = _step, _observe
+    events, replay = _Events(), _Replay()
 
     def observation_size(self, system: System) -> int:
         return 1 + system.processes
@@ -77,17 +97,3 @@ class Timeline(Dynamics):
 
     def draw(self, system: System, rng: np.random.Generator, steps: int, envs: int) -> Block:
         return draw_cycles(system, rng, steps, envs, system.law)
-
-    def drawing_from(self, distribution: ServiceDistribution) -> Callable[..., Block]:
-        return functools.partial(draw_cycles, law=distribution)
-
-    def given(self, system: System, samples: Sequence[Sample]) -> Block:
-        return given_cycle(system, samples)
-
-    def turns(self, system: System, draws: Block, state: Array, start: float, end: float) -> list[Turn]:
-        (service, erased, extra), turns = (part.tolist() for part in draws), []
-        for k in range(system.processes):
-            retries, sampled_at = (int(erased[k]), start + extra[k]) if system.feedback else (0, start)
-            turns.append(Turn(k, start, retries, sampled_at, sampled_at + service[k], erased[k] > retries))
-            start = sampled_at + service[k]
-        return turns

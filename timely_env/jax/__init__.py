@@ -4,7 +4,7 @@ It needs the extra `jax`. `environment.py` is the entry, `ageing.py` has the phy
 dynamics has a module. The tasks, spaces and reward constants are those of the Gymnasium form.
 """
 
-from timely_env import extras as _extras
+from timely_env.utils import extras as _extras
 
 _extras.require_jax("timely_env.jax")
 

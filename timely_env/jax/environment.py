@@ -13,13 +13,13 @@ from gymnax.environments.environment import Environment
 from jax import Array
 
 from timely_env import dynamics
+from timely_env.builtin.problem import SystemProblem
 from timely_env.jax import bursty, renewal, scheduling, sensing, timeline
 from timely_env.jax.ageing import State
 from timely_env.jax.params import Params, make_params
 from timely_env.jax.randomness import Generator
 from timely_env.jax.reductions import largest, stored
-from timely_env.problem import Problem, make_problem
-from timely_env.tasks import TASKS, task_id
+from timely_env.tasks.registry import episode_steps, make_problem, task_id
 
 #: The module of each dynamics. It has the functions `start`, `draw`, `step` and `observe`.
 FORMS: dict[type, ModuleType] = {
@@ -29,9 +29,6 @@ FORMS: dict[type, ModuleType] = {
     dynamics.Bursty: bursty,
     dynamics.Sensing: sensing,
 }
-#: The tiers whose tasks are just a system under one of those dynamics.
-TIERS = ("core", "heavy tail", "scheduling", "memory", "sensing")
-
 Info = dict[str, Array]
 
 
@@ -59,12 +56,12 @@ def make(task: str, *, max_episode_steps: int | None = None, **keywords: Any) ->
         (3,)
     """
     task = task_id(task)
-    if task not in TASKS or TASKS[task].tier not in TIERS or type(TASKS[task].dynamics) not in FORMS:
-        raise ValueError(f"{task} has no JAX form. Use gym.make, or a task of these tiers: {', '.join(TIERS)}.")
     if keywords.pop("render_mode", None) is not None:
         raise ValueError("the JAX form does not render. Leave render_mode out, or use gym.make.")
     problem = make_problem(task, keywords)
-    params = make_params(problem, max_episode_steps)
+    if not isinstance(problem, SystemProblem):
+        raise ValueError(f"{task} has no JAX form, as it is a TaskModel. Use gym.make.")
+    params = make_params(problem, (episode_steps(task) or -1) if max_episode_steps is None else max_episode_steps)
     return TimelyJaxEnv(task, problem, params), params
 
 
@@ -82,7 +79,7 @@ class TimelyJaxEnv(Environment):
         max_wait: The wait that action 1 asks for, or under `sensing` the tick.
     """
 
-    def __init__(self, task: str, problem: Problem, params: Params) -> None:
+    def __init__(self, task: str, problem: SystemProblem, params: Params) -> None:
         self._task, self._params, self._dynamics = task, params, problem.dynamics
         self._actions, self._observations = problem.action_space(), problem.observation_space()
         self._supports_transition_gradients = not isinstance(self._actions, Discrete)

@@ -9,10 +9,10 @@ import numpy as np
 from gymnax.environments.environment import EnvParams
 from scipy.special import nbdtrc
 
-from timely_env import checks
+from timely_env.builtin.problem import SystemProblem
 from timely_env.jax.link import Link, link_of
 from timely_env.jax.service import Exponential, Service, service_of
-from timely_env.problem import Problem
+from timely_env.utils import checks
 
 #: The length of an episode that is never to be truncated.
 ENDLESS = 2**31 - 1
@@ -80,7 +80,7 @@ class Params(EnvParams):
         return dataclasses.replace(self, **fields)
 
 
-def make_params(problem: Problem, max_episode_steps: int | None = None) -> Params:
+def make_params(problem: SystemProblem, max_episode_steps: int | None = None) -> Params:
     """The constants of `problem`. `max_episode_steps` is that of `gym.make`: None for the task's own, -1 for none."""
     system, (level, charge, scale) = problem.system, problem.reward
     steps = problem.dynamics.episode_steps if max_episode_steps is None else max_episode_steps
@@ -102,13 +102,13 @@ def make_params(problem: Problem, max_episode_steps: int | None = None) -> Param
         charge=charge,
         scale=scale,
         feedback=system.feedback,
-        shows_belief=problem.belief,
+        shows_belief=problem.dynamics.belief,
         few_retries=isinstance(service, Exponential) and bool(too_many < 2.0**-32),
     )
     return jax.tree.map(lambda value: jax.device_put(np.float32(value)), params).replace(max_steps_in_episode=steps)
 
 
-def _check_float32(problem: Problem) -> None:
+def _check_float32(problem: SystemProblem) -> None:
     system, reward = problem.system, problem.reward
     cycle = system.mean_busy + system.floor_wait
     sizes = {

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from timely_env import checks
 from timely_env.model.service_field import IN_TIME_UNITS, Frozen, Service, as_service, make_distribution
 from timely_env.model.service_laws import ServiceDistribution
 from timely_env.numerics.decay import Array
+from timely_env.utils import checks
 
 MAX_STATES = 16
 KEYS = ("stay", "service_rate", "service", "erasure", "next")

@@ -8,8 +8,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from timely_env import checks
 from timely_env.model import service_laws as laws
+from timely_env.utils import checks
 
 PARAMETERS = {
     "exponential": (),

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from timely_env import checks
 from timely_env.model.link import Chain, LinkState, as_link, make_chain
 from timely_env.model.service_field import IN_TIME_UNITS, Service, as_service, make_distribution
 from timely_env.model.service_laws import ServiceDistribution
 from timely_env.numerics.decay import Array
+from timely_env.utils import checks
 
 MAX_PROCESSES = 1000
 MAX_RETRY = 0.999

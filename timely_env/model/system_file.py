@@ -10,10 +10,10 @@ from itertools import accumulate, islice
 from pathlib import Path
 from typing import Any
 
-from timely_env import checks
-from timely_env.files import PathLike, check_version, decode, read_small, refuse_existing, write_whole
 from timely_env.model.service_field import MAX_VALUES
 from timely_env.model.system import FIELDS, System
+from timely_env.utils import checks
+from timely_env.utils.files import PathLike, check_version, decode, read_small, refuse_existing, write_whole
 
 #: Format 2 adds `link` and `tick`. A file without them is written as format 1, which older releases read.
 FORMAT = 2

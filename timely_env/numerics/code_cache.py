@@ -17,7 +17,7 @@ import llvmlite
 import numba
 from numba.core import caching, serialize
 
-from timely_env.files import write_whole
+from timely_env.utils.files import write_whole
 
 
 def keep_on_disk(dispatcher: Any) -> None:

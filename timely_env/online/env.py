@@ -1,17 +1,17 @@
 """The single and the vector environment that `gym.make` and `gym.make_vec` return for the online tasks."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from gymnasium.error import ResetNeeded
 
-from timely_env import checks
 from timely_env.env import TimelyEnv
-from timely_env.env_base import EnvBase
 from timely_env.model.system import System
+from timely_env.online.catalog import LIFETIME_STEPS
 from timely_env.online.links import LINK_FIELDS
-from timely_env.online.problem import OnlineProblem, make_online_problem
-from timely_env.tasks import LIFETIME_STEPS, online_task_id
+from timely_env.online.problem import OnlineProblem
+from timely_env.tasks.env_base import EnvBase
+from timely_env.tasks.registry import online_task_id
+from timely_env.utils import checks
 from timely_env.vector_env import TimelyVectorEnv
 
 #: Each copy draws its own link, at about 0.1 ms and 1 KB.
@@ -21,11 +21,11 @@ MAX_ENVS = 2**16
 class _HiddenLink(EnvBase):
     problem: OnlineProblem
 
-    def _make_problem(self, task: str, keywords: Mapping[str, Any]) -> tuple[str, OnlineProblem]:
-        return online_task_id(task), make_online_problem(task, keywords)
+    def _name_of(self, task: Any) -> str:
+        return online_task_id(task)
 
-    def _plain_fields(self) -> dict[str, Any]:
-        return self.problem.system.replace(**self.problem.fixed).to_dict()
+    def __getattr__(self, name: str) -> Any:
+        return object.__getattribute__(self, name)  # which refuses a field of the link
 
     def true_systems(self) -> list[System]:
         """For analysis: the hidden system that will serve the next step of each copy. `score_online` refuses this."""

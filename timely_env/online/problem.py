@@ -3,21 +3,23 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any
 
-from timely_env import checks
+from timely_env.builtin.problem import KEYWORDS, SystemProblem, fields_as_json
+from timely_env.builtin.references import SystemReferences
 from timely_env.dynamics import TIMELINE
-from timely_env.dynamics.base import Reward
 from timely_env.model.service_field import Frozen
+from timely_env.model.system import System
 from timely_env.model.system_file import as_system
+from timely_env.monte_carlo.steps import Reward
 from timely_env.online.links import ERASURE, LINK_FIELDS, MEAN_SERVICE
 from timely_env.online.simulator import OnlineSimulator
-from timely_env.problem import KEYWORDS, Problem
-from timely_env.tasks import ONLINE_TASKS, online_task_id
+from timely_env.theory.solvers import SOLVERS
+from timely_env.utils import checks
 
 
 @dataclass(frozen=True)
-class OnlineProblem(Problem):
+class OnlineProblem(SystemProblem):
     """Its `system` has what the agent knows: the processes and the budget. That system's link only sets the time unit.
 
     The time unit is the mean service time where keywords fix that, and otherwise 1, the median of the drawn links'.
@@ -46,14 +48,17 @@ class OnlineProblem(Problem):
     def simulator(self, envs: int, paid: bool = True) -> OnlineSimulator:
         return OnlineSimulator(self.system, envs, self.max_wait, self.reward, self.fixed, self.mean_steps)
 
-    def value_function(self) -> NoReturn:
+    def as_json(self, keywords: Mapping[str, Any]) -> dict[str, Any]:
+        return fields_as_json(self.system.replace(**self.fixed), keywords)
+
+    @cached_property
+    def references(self) -> SystemReferences:
         raise ValueError("an online task hides its link, and so its values. score_online gives a learner's regret.")
 
 
-def make_online_problem(task: str, keywords: Mapping[str, Any]) -> OnlineProblem:
+def online_problem(known: System, mean_steps: float | None, keywords: Mapping[str, Any]) -> OnlineProblem:
     """The problem of an online id. A keyword for one of the link's fields fixes it, and a whole `system` fixes all."""
     checks.known_keywords("keyword argument", keywords, KEYWORDS)
-    known, mean_steps = ONLINE_TASKS[online_task_id(task)]
     fields = {name: value for name, value in keywords.items() if value is not None or name == "max_rate"}
     whole, max_wait = fields.pop("system", None), fields.pop("max_wait", None)
     TIMELINE.with_belief(fields.pop("belief", False))
@@ -74,4 +79,4 @@ def make_online_problem(task: str, keywords: Mapping[str, Any]) -> OnlineProblem
         theta=asked.theta, sigma2=asked.sigma2, service_rate=asked.service_rate, max_rate=asked.max_rate
     )
     max_wait = None if max_wait is None else checks.positive("max_wait", max_wait)
-    return OnlineProblem(known, TIMELINE, max_wait, fixed=fixed, mean_steps=mean_steps)
+    return OnlineProblem(known, TIMELINE, SOLVERS[TIMELINE.name], max_wait, fixed=fixed, mean_steps=mean_steps)

@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 
 from timely_env.dynamics import TIMELINE
-from timely_env.dynamics.ageing import Observations
-from timely_env.dynamics.base import Reward
 from timely_env.dynamics.draws import Block
 from timely_env.dynamics.simulator import Simulator
 from timely_env.model.system import System
+from timely_env.monte_carlo.steps import Observations, Reward
 from timely_env.numerics.decay import Array
 from timely_env.online.links import next_link
 
@@ -45,7 +44,7 @@ class OnlineSimulator(Simulator):
         self._links = [self._next_link() for _ in range(self.envs)]
         self._row = self._rows = 0
         self.state[:] = 0.0
-        return self.step(np.full(self.action_shape, -1.0))[0], self.start_outputs()
+        return self.step(np.full((self.envs, 1), -1.0))[0], self.start_outputs()
 
     def coming_links(self) -> list[System]:
         """The system that will serve each environment's next step."""

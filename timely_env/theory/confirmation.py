@@ -11,8 +11,8 @@ from timely_env.dynamics import Dynamics
 from timely_env.model.system import System
 from timely_env.numerics.roots import rising_root
 from timely_env.theory.paper_policies import floor_mse, floor_plan
+from timely_env.theory.rule_evaluation import PairedEvaluation, Reached
 from timely_env.theory.rules import Plan, Rule
-from timely_env.theory.simulated.rule_evaluation import PairedEvaluation, Reached
 from timely_env.theory.value_iteration.ages import TableRule
 
 #: Steps times processes: for a first look, and for each figure that replaces the grid's.

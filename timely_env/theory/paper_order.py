@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from timely_env.dynamics.base import Observed
-from timely_env.dynamics.scaling import resolution
 from timely_env.model.system import System
 from timely_env.numerics.decay import Array
+from timely_env.numerics.scaling import resolution
 from timely_env.theory.rules import Decision, Rule
 
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from timely_env.dynamics.ageing import Observations
 from timely_env.dynamics.base import Dynamics, Observed
-from timely_env.dynamics.simulator import Simulator
 from timely_env.model.system import System
+from timely_env.monte_carlo.rollout import ControlVariate
+from timely_env.monte_carlo.steps import Observations
 from timely_env.numerics.decay import Array
 
 
@@ -63,22 +63,7 @@ class Acting:
 
     def __call__(self, observations: Observations) -> Array:
         wait, process, self._memory = self._rule.decide(self._dynamics.read(self._system, observations), self._memory)
-        return self._dynamics.write(self._system, self._max_wait, wait, process)
-
-
-class ControlVariate(ABC):
-    """A less noisy measure of a step, for a dynamics under which equal draws do not pair two policies."""
-
-    #: Every so many steps are measured, as neighbours say much the same.
-    stride = 16
-
-    @abstractmethod
-    def state(self, simulator: Simulator) -> Array:
-        """What it needs to know before a step, with a column for each environment."""
-
-    @abstractmethod
-    def expected(self, states: Array, waits: Array, processes: Array) -> Array:
-        """A row each whose long-run mean is that of a step's error, and of its duration."""
+        return self._dynamics.actions(self._system).write(self._max_wait, wait, process)
 
 
 @dataclass(frozen=True)

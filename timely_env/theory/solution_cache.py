@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from timely_env import progress
-from timely_env.files import write_whole
 from timely_env.model.system import System
+from timely_env.utils import progress
+from timely_env.utils.files import write_whole
 
 SHIPPED = Path(__file__).with_name("solved")
 Arrays = dict[str, Any]

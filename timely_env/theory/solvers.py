@@ -1,72 +1,145 @@
-"""The table that gives each dynamics its solver, its floor and its bounds. A new dynamics needs a row here."""
+"""The solver of each family of tasks, with its baselines. The work is done in the folder of that family."""
 
-import math
-from collections.abc import Callable
-from typing import NamedTuple
+from types import MappingProxyType
+from typing import Any
 
-from timely_env.dynamics import BURSTY, RENEWAL, SCHEDULING, SENSING, TIMELINE, Dynamics
+from timely_env.dynamics import BURSTY, RENEWAL, SCHEDULING, SENSING, TIMELINE
 from timely_env.model.system import System
+from timely_env.monte_carlo.rollout import MANY
+from timely_env.theory import baselines as rules
 from timely_env.theory.bursty import backoff
 from timely_env.theory.bursty import solver as bursty
 from timely_env.theory.bursty.iid_approximation import independent
-from timely_env.theory.paper_policies import Maker, floor_mse, floor_rule
 from timely_env.theory.renewal.theorems import solve
-from timely_env.theory.rules import Plan, Threshold
-from timely_env.theory.scheduling import group_bound
+from timely_env.theory.rules import Plan, Rule, Threshold
 from timely_env.theory.scheduling import solver as scheduling
 from timely_env.theory.sensing import solver as sensing
+from timely_env.theory.solver import Solver, above_whittles_bound
 from timely_env.theory.timeline import solver as timeline
 from timely_env.theory.value_functions.closed_form import RenewalValues
+from timely_env.theory.value_iteration.ages import MOST_PROCESSES
 
 
-class Theory(NamedTuple):
-    """What is known under one dynamics.
+def _with_the_usual(own: dict[str, Any]) -> Any:
+    usual = {"zero-wait": rules.zero_wait, "floor": rules.floor, "threshold": rules.threshold}
+    return MappingProxyType(usual | own | {"optimal": rules.optimal})
 
-    Attributes:
-        solve: The optimum, or the best plan known.
-        floor: Makes the floor's rule.
-        floor_mse: The floor's MSE.
-        floor_rate: The floor's samples per unit time.
-        longest_wait: The longest wait that the best rule asks for, where that is known without solving.
-        lower_bound: An MSE that no policy beats, for a plan with no bracket.
-        iid_approximation: The system without link states whose formulas set the scale of the reward and the waits.
-        obeys_whittle: Whether Whittle's bound holds for the system as it is.
-    """
 
-    solve: Callable[[System], Plan]
-    floor: Maker = floor_rule
-    floor_mse: Callable[[System, Dynamics], float] = floor_mse
-    longest_wait: Callable[[System], float | None] = lambda system: None
-    lower_bound: Callable[[System, Plan], float] = lambda system, plan: (
-        plan.mse if plan.exact else group_bound.lower_bound(system)
+class RenewalSolver(Solver):
+    """The paper's two theorems."""
+
+    dynamics, baselines = RENEWAL, _with_the_usual({})
+
+    def solve(self, system: System) -> Plan:
+        solution = solve(system)
+        threshold, mse, price = solution.threshold, solution.mse, solution.price
+        values = RenewalValues(system, mse + price * (system.max_rate or 0.0), threshold)
+        return Plan(Threshold(threshold), mse, price, threshold, spends_budget=True, values=values)
+
+
+class TimelineSolver(Solver):
+    """An index rule, or value iteration on the believed ages."""
+
+    dynamics, baselines = TIMELINE, _with_the_usual({})
+
+    def solve(self, system: System) -> Plan:
+        return above_whittles_bound(timeline.best_plan(system), system)
+
+
+class SchedulingSolver(Solver):
+    """Value iteration on the ages, or the best index policy."""
+
+    dynamics = SCHEDULING
+    baselines = _with_the_usual({"greedy": rules.greedy, "whittle": rules.whittle, "tuned-index": rules.tuned_index})
+
+    def solve(self, system: System) -> Plan:
+        return above_whittles_bound(scheduling.best_plan(system), system)
+
+    def longest_wait(self, system: System) -> float:
+        """For three or more, the theorems' rule sets the scale, so nothing need be solved to know it."""
+        return solve(system).threshold if system.processes > MOST_PROCESSES else super().longest_wait(system)
+
+    def lower_bound(self, system: System, plan: Plan) -> float:
+        return scheduling.lower_bound(system, plan)
+
+
+class UntunedSchedulingSolver(SchedulingSolver):
+    """For three or more processes, the best baseline that needs no tuning. `SchedulingFleet-v0` scores against that."""
+
+    @property
+    def rate_name(self) -> str:
+        return super().rate_name + "-first"
+
+    def solve(self, system: System) -> Plan:
+        if system.processes <= MOST_PROCESSES:
+            return super().solve(system)
+        return above_whittles_bound(scheduling.untuned_plan(system, True), system)
+
+    def reward_plan(self, system: System) -> Plan:
+        """Among very many processes, the reward's MSE comes from more runs than a score's does."""
+        if system.processes <= MANY:
+            return self.best_plan(system)
+        return above_whittles_bound(scheduling.untuned_plan(system, False), system)
+
+
+class UntunedRewardSolver(SchedulingSolver):
+    """The other `-v0` scheduling ids score against the true optimum, and have the untuned plan in their reward."""
+
+    def reward_plan(self, system: System) -> Plan:
+        return UntunedSchedulingSolver().reward_plan(system)
+
+
+class BurstySolver(Solver):
+    """Value iteration on the ages and the belief, or the best baseline."""
+
+    dynamics = BURSTY
+    baselines = _with_the_usual(
+        {"independent": rules.independent, "backoff": rules.backoff, "tuned-index": rules.tuned_index_on_link}
     )
-    iid_approximation: Callable[[System], System] = lambda system: system
-    floor_rate: Callable[[System], float] = lambda system: min(system.service_rate, system.max_rate or math.inf)
-    obeys_whittle: bool = False
+
+    def solve(self, system: System) -> Plan:
+        return bursty.best_plan(system)
+
+    def floor_rule(self, system: System) -> Rule:
+        return backoff.floor(system)
+
+    def floor_mse(self, system: System) -> float:
+        return bursty.floor_mse(system)
+
+    def floor_rate(self, system: System) -> float:
+        return backoff.performance(system, backoff.floor(system)).rate
+
+    def iid_approximation(self, system: System) -> System:
+        return independent(system)
 
 
-def _theorems(system: System) -> Plan:
-    solution = solve(system)
-    threshold, mse, price = solution.threshold, solution.mse, solution.price
-    values = RenewalValues(system, mse + price * (system.max_rate or 0.0), threshold)
-    return Plan(Threshold(threshold), mse, price, threshold, spends_budget=True, values=values)
+class SensingSolver(Solver):
+    """Value iteration on the errors, or the best threshold on them."""
+
+    dynamics = SENSING
+    baselines = _with_the_usual(
+        {
+            "signal-independent": rules.signal_independent,
+            "send-on-delta": rules.send_on_delta,
+            "tuned-index": rules.weighted_send_on_delta,
+        }
+    )
+
+    def solve(self, system: System) -> Plan:
+        return sensing.best_plan(system)
+
+    def floor_rule(self, system: System) -> Rule:
+        return sensing.floor_rule(system)
+
+    def floor_mse(self, system: System) -> float:
+        return sensing.floor_mse(system)
+
+    def longest_wait(self, system: System) -> float:
+        return sensing.checked_tick(system)
 
 
-THEORIES = {
-    RENEWAL.name: Theory(_theorems),
-    TIMELINE.name: Theory(timeline.best_plan, obeys_whittle=True),
-    SCHEDULING.name: Theory(
-        scheduling.best_plan,
-        longest_wait=scheduling.longest_wait,
-        lower_bound=scheduling.lower_bound,
-        obeys_whittle=True,
-    ),
-    BURSTY.name: Theory(
-        bursty.best_plan,
-        lambda system, _: backoff.floor(system),
-        bursty.floor_mse,
-        iid_approximation=independent,
-        floor_rate=bursty.floor_rate,
-    ),
-    SENSING.name: Theory(sensing.best_plan, sensing.floor_rule, sensing.floor_mse, sensing.checked_tick),
+#: By the names that users give to `optimum`.
+SOLVERS: dict[str, Solver] = {
+    solver.dynamics.name: solver
+    for solver in (RenewalSolver(), TimelineSolver(), SchedulingSolver(), BurstySolver(), SensingSolver())
 }

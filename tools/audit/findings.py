@@ -9,12 +9,9 @@ import numpy as np
 
 from timely_env import Optimum, System, optimum
 from timely_env.baselines import baseline, score
-from timely_env.baselines.catalog import baseline_names
 from timely_env.numerics.decay import Array
-from timely_env.problem import make_problem
-from timely_env.tasks import task_id
+from timely_env.tasks.registry import make_problem, task_id
 from timely_env.theory.long_delays import unseen_share
-from timely_env.theory.optimum import floor_mse, floor_rate
 
 from .systems import Case, in_other_units, reversed_order
 
@@ -56,7 +53,7 @@ def simulate(name: str, case: Case, work: int) -> Runs:
     problem = make_problem(case.task, {"system": case.system})
     env = gym.make_vec(task_id(case.task), RUNS, max_episode_steps=-1, system=case.system)
     burn_in, policy = (
-        max(2 * problem.dynamics.memory(problem.system), 128),
+        max(2 * problem.profile.memory, 128),
         baseline(name, case.task, system=case.system),
     )
     weights = np.hanning(max(work // RUNS // case.system.processes, burn_in, 256))
@@ -73,12 +70,12 @@ def audit(case: Case, work: int = 2**19, thorough: bool = True) -> Report:
         warnings.simplefilter("always")
         try:
             problem = make_problem(case.task, {"system": case.system})
-            best = optimum(case.system, problem.dynamics.name)
+            best = optimum(case.system, problem.traits[0])
         except ValueError as refusal:
             return Report([], [f"refused: {refusal}"])
         # The first scheduling ids keep an older optimum in their reward, and would solve that too.
-        case = Case(case.task.replace("Scheduling", "SchedulingFleet-v1"), problem.system)
-        names = [name for name in baseline_names(problem.dynamics) if thorough or name not in TUNED]
+        case = Case(case.task.replace("Scheduling", "SchedulingFleet-v1"), problem.settings()["system"])
+        names = [name for name in problem.references.names if thorough or name not in TUNED]
         wrong = list(_against_simulation(case, best, names, work))
         solves_quickly = not case.system.link and (case.system.processes <= 2 or case.task.endswith("MAF"))
         wrong += _against_other_forms(case, best) if thorough or solves_quickly else []
@@ -87,8 +84,8 @@ def audit(case: Case, work: int = 2**19, thorough: bool = True) -> Report:
 
 
 def _against_simulation(case: Case, best: Optimum, names: list[str], work: int) -> Iterator[str]:
-    system, dynamics = case.system, make_problem(case.task, {}).dynamics
-    floor, budget = floor_mse(system, dynamics), system.max_rate or 0.0
+    system, known = case.system, make_problem(case.task, {"system": case.system}).references
+    floor, budget = known.floor_mse, system.max_rate or 0.0
     runs = {name: simulate(name, case, work) for name in names if name != "zero-wait"}
     rates = {name: one.per_time(one.samples) for name, one in runs.items()}
     priced = {
@@ -108,7 +105,7 @@ def _against_simulation(case: Case, best: Optimum, names: list[str], work: int) 
         yield f"the bounds are out of order: {best}, with a floor of {floor:.6g}"
     if not best.exact and best.open_share == 0 and best.error:
         yield "a simulated optimum reads as proven"
-    rate = floor_rate(system, dynamics)
+    rate = known.floor_rate
     yield from differs("the floor's MSE", runs["floor"].per_time(runs["floor"].error), floor, (OF_MSE + unseen) * floor)
     yield from differs("the floor's rate", rates["floor"], rate, (OF_MSE + unseen) * rate)
     yield from differs("the optimal MSE", priced["optimal"], best.mse, slack)
@@ -124,14 +121,17 @@ def _against_simulation(case: Case, best: Optimum, names: list[str], work: int) 
 
 
 def _against_other_forms(case: Case, best: Optimum) -> Iterator[str]:
-    dynamics = make_problem(case.task, {}).dynamics
+    def floor_mse(system: System) -> float:
+        return make_problem(case.task, {"system": system}).references.floor_mse
+
+    dynamics = make_problem(case.task, {}).traits[0]
     forms: dict[str, tuple[System, Any]] = {"in other units": (in_other_units(case.system, 3600, 1e-6), 1e-6)}
     # On the timeline the order is that of a cycle, so it is part of the system.
-    if case.system.processes > 1 and dynamics.name != "timeline":
+    if case.system.processes > 1 and dynamics != "timeline":
         forms["in reverse order"] = reversed_order(case.system), 1.0
-    floor = floor_mse(case.system, dynamics)
+    floor = floor_mse(case.system)
     for form, (system, signal) in forms.items():
-        other = optimum(system, dynamics.name)
+        other = optimum(system, dynamics)
         # Two searches for the best known policy need not end at the same one, but neither may beat the other's bound.
         if best.exact and other.exact:
             apart = abs(other.mse / signal - best.mse)
@@ -139,5 +139,5 @@ def _against_other_forms(case: Case, best: Optimum) -> Iterator[str]:
             apart = max(best.lower_bound - other.mse / signal, other.lower_bound / signal - best.mse)
         if apart > best.error + other.error / signal + OF_MSE * best.mse:
             yield f"{form}, the optimum is {other.mse / signal:.6g}, and not {best.mse:.6g}"
-        if signal != 1 and not np.isclose(floor_mse(system, dynamics) / signal, floor, rtol=1e-6, atol=0):
-            yield f"{form}, the floor's MSE is {floor_mse(system, dynamics) / signal:.6g}, and not {floor:.6g}"
+        if signal != 1 and not np.isclose(floor_mse(system) / signal, floor, rtol=1e-6, atol=0):
+            yield f"{form}, the floor's MSE is {floor_mse(system) / signal:.6g}, and not {floor:.6g}"

@@ -11,7 +11,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from timely_env.tasks import ignore_version_warnings
+from timely_env.tasks.registry import ignore_version_warnings
 
 from . import api, commands, results, tables
 

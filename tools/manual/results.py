@@ -4,9 +4,7 @@ from functools import cache
 
 from timely_env.experiments.benchmark import summary
 from timely_env.experiments.benchmark.references import references
-from timely_env.problem import make_problem
-from timely_env.tasks import short_name
-from timely_env.theory.optimum import floor_mse
+from timely_env.tasks.registry import make_problem, short_name
 
 from .markdown import code, table
 from .tables import family
@@ -27,7 +25,7 @@ def headline() -> str:
     for task in family("renewal"):
         if not (problem := make_problem(task, {})).can_overspend:
             ppo = _entries()[task]["ppo"]
-            mses = floor_mse(problem.system, problem.dynamics), ppo.mean("adjusted_mse"), problem.best.mse
+            mses = problem.references.floor_mse, ppo.mean("adjusted_mse"), problem.references.optimal_mse
             rows.append([code(short_name(task)), *(f"{mse:.4f}" for mse in mses), _score(ppo)])
     return table(["task", "MSE of zero-wait", "MSE of PPO", "MSE by the theorems", "PPO's score"], rows, left=1)
 
@@ -37,7 +35,7 @@ def optima(page: str) -> str:
     rows = []
     for task in family(page):
         problem = make_problem(task, {})
-        best, floor = problem.best, floor_mse(problem.system, problem.dynamics)
+        best, floor = problem.references.optimum, problem.references.floor_mse
         mse = f"{best.mse:#.5g}" + ("" if best.exact else " (best known)")
         rows.append([code(short_name(task)), f"{floor:#.5g}", mse, f"{1 - best.mse / floor:.1%}", f"{best.price:.3g}"])
     return table(["task", "floor's MSE", "optimal MSE", "MSE saved", "price"], rows, left=1)

@@ -6,11 +6,11 @@ from typing import Any
 
 from gymnasium.spaces import Box
 
-from timely_env.baselines.catalog import BASELINES
+from timely_env.builtin.catalog import TASKS
 from timely_env.experiments.benchmark.protocol import DEFAULT, PROTOCOLS, protocol_table
 from timely_env.model.system import FIELDS
-from timely_env.problem import make_problem
-from timely_env.tasks import ONLINE_TASKS, TASKS, short_name
+from timely_env.online.catalog import ONLINE_TASKS
+from timely_env.tasks.registry import make_problem, short_name
 
 from . import api
 from .markdown import code, table
@@ -91,8 +91,7 @@ def _space(space: Any) -> str:
 
 def baselines(page: str) -> str:
     """The baselines of a family, each with the first paragraph of the docstring of what makes it."""
-    dynamics = TASKS[family(page)[0]].dynamics.name
-    texts = {name: inspect.getdoc(makers[dynamics]) or "" for name, makers in BASELINES.items() if dynamics in makers}
+    texts = {name: inspect.getdoc(make) or "" for name, make in TASKS[family(page)[0]].solver.baselines.items()}
     return table(["name", "policy"], [[code(name), text.partition("\n\n")[0]] for name, text in texts.items()])
 
 

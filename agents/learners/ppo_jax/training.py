@@ -13,13 +13,15 @@ import numpy as np
 from gymnasium.spaces import Discrete
 from jax.experimental.compilation_cache import compilation_cache
 
-from timely_env import usage
 from timely_env.agents.learners.ppo_jax.algorithm import PPO, Learner
 from timely_env.agents.learners.ppo_jax.networks import CLIP, ActorCritic
 from timely_env.agents.policy.feature_extractor import FeatureExtractor, NetworkWithFeatures
 from timely_env.agents.policy.networks import Function, Network, Report
+from timely_env.builtin.problem import of_a_system
 from timely_env.jax import make
-from timely_env.problem import Problem
+from timely_env.tasks.problem import Problem
+from timely_env.tasks.registry import episode_steps, spec_for
+from timely_env.utils import usage
 
 #: The settings that are arguments of the compiled code, so that a change to one needs no new compilation.
 RATES = (
@@ -49,7 +51,7 @@ def rounds(
     task: str, problem: Problem, settings: dict[str, Any], seeds: Sequence[int], networks: ActorCritic, each: bool
 ) -> Iterator[tuple[int, PPO, Callable[[], list[Learner]]]]:
     """Train, and now and then, or after `each` round, yield the steps so far and a way to get each seed's learner."""
-    env, params = make(task, **problem.keywords())
+    env, params = make(max_episode_steps=episode_steps(task), **spec_for(task, problem).kwargs)
     ppo = _configure(env, params, problem, settings, networks)
     per_round = ppo.copies * ppo.n_steps
     count, stride = settings["steps"] // per_round, 1 if each else max(MOST_STEPS // per_round, 1)
@@ -72,6 +74,7 @@ def rounds(
 
 def _configure(env: Any, params: Any, problem: Problem, settings: dict[str, Any], networks: ActorCritic) -> PPO:
     """A short run gets fewer copies, so that it still has `least_rounds`. They stay a power of 2."""
+    problem = of_a_system(problem, "ppo-jax")
     n_steps, system = min(settings["n_steps"], settings["steps"]), problem.system
     affordable = max(settings["steps"] // (n_steps * settings["least_rounds"]), 1)
     copies = min(settings["envs"], 1 << affordable.bit_length() - 1)

@@ -5,8 +5,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from timely_env.dynamics.scaling import scaled, unscaled
 from timely_env.numerics.decay import Array
+from timely_env.numerics.scaling import scaled, unscaled
 
 
 @dataclass

@@ -13,7 +13,6 @@ from gymnasium.spaces import Box, Space
 from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from timely_env import checks
 from timely_env.baselines.scoring.adapters import nested_observations, rebuilding_wrappers, sb3_models, wrapper_stacks
 from timely_env.baselines.scoring.adapters.behaviour_checks import ROWS, Behaviour, examine
 from timely_env.baselines.scoring.adapters.calling_conventions import Layout, check_policy, ways_to_call
@@ -24,8 +23,10 @@ from timely_env.baselines.scoring.adapters.rebuilding_wrappers import Wrapper, a
 from timely_env.baselines.scoring.adapters.runners import BatchRunner, Runner, StackRunner
 from timely_env.baselines.scoring.adapters.shifted_policy import ShiftedPolicy
 from timely_env.baselines.scoring.adapters.wrapper_stacks import Stack, bases, is_one_of, is_passive, lanes_of
-from timely_env.problem import Problem
-from timely_env.tasks import task_id
+from timely_env.tasks.batches import bounds_of
+from timely_env.tasks.problem import Problem
+from timely_env.tasks.registry import task_id
+from timely_env.utils import checks
 
 #: Timely's own action wrappers, which are functions of a whole batch.
 _BATCH_WRAPPERS = ("DiscreteWaits", "TimeUnitWaits", "VectorDiscreteWaits", "VectorTimeUnitWaits")
@@ -74,9 +75,7 @@ def own_runner(policy: Any, problem: Problem) -> BatchRunner:
 def _runner(
     policy: Any, task: str, problem: Problem, wrapper: Any, normalize: Any, max_episode_steps: Any, trusted: bool
 ) -> Runner:
-    episode_steps = (
-        episode_steps_for(policy, problem) if max_episode_steps is None else max(max_episode_steps, 0) or None
-    )
+    episode_steps = episode_steps_for(policy, task) if max_episode_steps is None else max(max_episode_steps, 0) or None
     last_normalizer, held = _peel(policy.get_env() if hasattr(policy, "get_env") else None)
     build = rebuilding_wrappers.from_function(wrapper, task, problem, episode_steps) if wrapper else None
     env = build() if build else None if wrapper is False else held
@@ -200,7 +199,7 @@ def _random_play(problem: Problem) -> list[Any]:
     space.seed(0)
     batches = [simulator.reset(np.random.default_rng(0))[0]]
     for _ in range(3):
-        batches.append(simulator.step(problem.dynamics.as_batch(problem.system, space.sample(), ROWS // 4))[0])
+        batches.append(simulator.step(problem.actions.as_batch(space.sample(), ROWS // 4))[0])
     return batches
 
 
@@ -213,7 +212,7 @@ def _check_spaces(policy: Any, observation_space: Space, action_space: Space, *,
             f"policy is for observations of shape {own.shape}, and this task's have shape {observation_space.shape}. "
             + fix
         )
-    if exact and isinstance(own, Box) and (own.low.any() or (own.high != 1).any()):
+    if exact and isinstance(own, Box) and not np.allclose(bounds_of(own), bounds_of(observation_space)):
         raise ValueError(f"policy is for the observations {own}, and this task's are {observation_space}. {fix}")
     own = getattr(policy, "action_space", None)
     if isinstance(own, Space) and own != action_space:

@@ -8,7 +8,7 @@ class Played:
     """How a policy was played. As text, it is one line.
 
     Attributes:
-        max_wait: The wait that action 1 asked for, or the tick on a sensing task.
+        max_wait: The wait that action 1 asked for, or the tick on a sensing task. None under a `TaskModel`.
         sampling: Whether its actions were random. If so, their noise was fresh at each step and came from the seed.
         wrappers: The names of the wrappers that may change observations or actions, from the outside in.
         normalization: The name of what normalised the observations, or None.
@@ -19,7 +19,7 @@ class Played:
         warnings: What could not be known about it. Each was also issued as a Python warning.
     """
 
-    max_wait: float
+    max_wait: float | None
     sampling: bool = False
     wrappers: tuple[str, ...] = ()
     normalization: str | None = None
@@ -38,6 +38,6 @@ class Played:
             f"normalised by {self.normalization}" if self.normalization else "with no normalisation",
             f"with its memory {restarts}" * self.has_memory,
             "" if self.budget_shift is None else f"shifted by {self.budget_shift:+.3g} to meet the budget",
-            f"max_wait {self.max_wait:.4g}",
+            "" if self.max_wait is None else f"max_wait {self.max_wait:.4g}",
         ]
         return ", ".join(filter(None, parts))

@@ -7,8 +7,8 @@ from typing import Any
 
 from timely_env.baselines.scoring.adapters.sb3_models import lacks_its_environment
 from timely_env.baselines.scoring.adapters.wrapper_stacks import episode_steps_of, problems_under
-from timely_env.problem import PolicyMetadata, Problem, make_problem
-from timely_env.tasks import task_id
+from timely_env.tasks.problem import PolicyMetadata, Problem
+from timely_env.tasks.registry import episode_steps, make_problem, task_id
 
 
 def metadata_of(policy: Any) -> PolicyMetadata | None:
@@ -22,7 +22,7 @@ def metadata_of(policy: Any) -> PolicyMetadata | None:
     if len({problem.chosen_max_wait for problem in found}) > 1:
         raise ValueError("this model's environments differ in max_wait. Score model.policy, and pass max_wait.")
     if found:
-        return found[0].metadata(stored["terms"]["task"] if stored else None)
+        return found[0].metadata(stored["terms"]["task"] if stored else "")
     return PolicyMetadata(**stored["terms"]) if stored else None
 
 
@@ -38,18 +38,18 @@ def problem_for(policy: Any, task: str, keywords: Mapping[str, Any]) -> Problem:
     if metadata is None:
         return problem
     on_purpose = set(keywords) - {"max_wait", "belief"} or metadata.task != task_id(task)
-    if not on_purpose and metadata.system != problem.system.to_dict():
+    if not on_purpose and metadata.system != problem.metadata(task).system:
         warnings.warn(
             f"this policy was made for another system, and is played on {task_id(task)}'s own. To play it on the "
             "one that it was made for, pass the same keywords or system again.",
             stacklevel=4,
         )
+    if problem.max_wait is None or metadata.max_wait is None:
+        return problem
     own = metadata.max_wait if metadata.chose_max_wait else None
     if problem.chosen_max_wait is None:
         return make_problem(task, {**keywords, "max_wait": own})
-    allowed = (
-        [metadata.max_wait] if own else [metadata.max_wait, make_problem(task, {**keywords, "max_wait": None}).max_wait]
-    )
+    allowed = [metadata.max_wait] if own else [metadata.max_wait, problem.without_limit().max_wait or 0.0]
     if not any(math.isclose(problem.max_wait, value, rel_tol=1e-4) for value in allowed):
         raise ValueError(
             f"max_wait is {problem.max_wait:g}, but this policy was made with {metadata.max_wait:g}, which is what its "
@@ -58,9 +58,9 @@ def problem_for(policy: Any, task: str, keywords: Mapping[str, Any]) -> Problem:
     return problem
 
 
-def episode_steps_for(policy: Any, problem: Problem) -> int | None:
+def episode_steps_for(policy: Any, task: str) -> int | None:
     """The length of the episodes that a policy was trained on, or None for none. The task's own, if it is not known."""
     if hasattr(policy, "get_env") and not lacks_its_environment(policy) and problems_under(policy.get_env()):
         return episode_steps_of(policy.get_env())
     stored = getattr(getattr(policy, "observation_space", None), "timely", {})
-    return stored.get("episode_steps", problem.dynamics.episode_steps)
+    return stored.get("episode_steps", episode_steps(task))

@@ -9,12 +9,13 @@ import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import VectorEnv
 
-from timely_env import usage
 from timely_env.baselines.scoring.adapters import nested_observations, wrapper_stacks
 from timely_env.baselines.scoring.adapters.wrapper_stacks import Stack, is_one_of, is_passive, layers, unplayable
 from timely_env.env import TimelyEnv
-from timely_env.env_base import EnvBase
-from timely_env.problem import Problem
+from timely_env.tasks.env_base import EnvBase
+from timely_env.tasks.problem import Problem
+from timely_env.tasks.registry import spec_for
+from timely_env.utils import usage
 from timely_env.vector_env import TimelyVectorEnv
 
 Wrapper = Callable[[Any], Any]
@@ -36,7 +37,7 @@ def refuse_hidden(env: Any) -> None:
 
 
 def _single(task: str, problem: Problem, episode_steps: int | None) -> gym.Env:
-    return gym.make(gym.spec(task), episode_steps or -1, disable_env_checker=True, **problem.keywords())
+    return gym.make(spec_for(task, problem), episode_steps or -1, disable_env_checker=True)
 
 
 def _vec_env(task: str, problem: Problem, count: int, episode_steps: int | None) -> Any:
@@ -50,7 +51,7 @@ def from_function(wrapper: Wrapper, task: str, problem: Problem, episode_steps: 
     errors = []
     for make in (
         lambda: _single(task, problem, episode_steps),
-        lambda: gym.make_vec(gym.spec(task), VECTOR_LANES, max_episode_steps=episode_steps or -1, **problem.keywords()),
+        lambda: gym.make_vec(spec_for(task, problem), VECTOR_LANES, max_episode_steps=episode_steps or -1),
         lambda: _vec_env(task, problem, VECTOR_LANES, episode_steps),
     ):
         try:
@@ -72,10 +73,15 @@ def base_like(base: Any, task: str, problem: Problem) -> Any:
     """A new environment of `problem`, to stand where `base` does."""
     new: Any
     if is_one_of(base, "TimelyEnv"):
-        new = TimelyEnv(task, **problem.keywords())
+        new = TimelyEnv(**spec_for(task, problem).kwargs)
     elif is_one_of(base, "TimelyVectorEnv"):
         mode = base.metadata["autoreset_mode"]
-        new = TimelyVectorEnv(task, base.num_envs, base.max_episode_steps, mode, **problem.keywords())
+        new = TimelyVectorEnv(
+            num_envs=base.num_envs,
+            max_episode_steps=base.max_episode_steps,
+            autoreset_mode=mode,
+            **spec_for(task, problem).kwargs,
+        )
     elif is_one_of(base, "SubprocVecEnv"):
         return _vec_env(task, problem, base.num_envs, wrapper_stacks.episode_steps_of(base))
     else:
@@ -88,7 +94,7 @@ def from_held(env: Any, task: str, problem: Problem) -> Callable[[], Any]:
     """Copies of the stack that a model holds, once they are seen not to share their state."""
     refuse_hidden(env)
     names = list(dict.fromkeys(type(layer).__name__ for layer in active_layers(env)))
-    if any(isinstance(base, EnvBase) and base.max_wait != problem.max_wait for base in layers(env)):
+    if any(isinstance(base, EnvBase) and base.problem.max_wait != problem.max_wait for base in layers(env)):
         raise unplayable(names, "they were made for another max_wait than this system has", env)
 
     def build() -> Any:

@@ -21,7 +21,7 @@ from timely_env.baselines.scoring.adapters.calling_conventions import Actor
 from timely_env.baselines.scoring.adapters.description import Played
 from timely_env.baselines.scoring.adapters.isolation import PolicyState
 from timely_env.baselines.scoring.adapters.wrapper_stacks import Stack, bases
-from timely_env.problem import Problem
+from timely_env.tasks.problem import Problem
 
 #: A stack that takes this many steps for each of the task's is taken never to step it.
 MOST_IDLE_STEPS = 1000
@@ -94,7 +94,7 @@ class BatchRunner(Runner):
             starts, started = np.full(len(observations), not started) if starts is None else starts, True
             actions = act(shift.observations(observations) if shift else observations, starts)
             actions = self.convert(actions) if self.convert else actions
-            actions = problem.dynamics.as_batch(problem.system, actions, len(starts))
+            actions = problem.actions.as_batch(actions, len(starts))
             return shift.actions(actions) if shift else actions
 
         return play

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 from timely_env.baselines.scoring.adapters.runners import BatchRunner, Runner
-from timely_env.dynamics.batches import as_observations
+from timely_env.tasks.batches import as_observations, bounds_of
 
 
 class ShiftedPolicy:
@@ -46,15 +46,18 @@ class ShiftedPolicy:
                 f"this policy acts through {', '.join(runner.played.wrappers)}, which need an environment to wrap. "
                 "Build them on kept.wrap(env), and call your own policy as before. score(kept, task) does that for you."
             )
-        batch = as_observations(observation, self.observation_space.shape[0])
-        if np.any((batch < 0) | (batch > 1)):
-            raise ValueError("observations must be the task's own, from 0 to 1, as this policy normalises them itself.")
+        batch = as_observations(observation, self.observation_space.shape or ())
+        low, high = bounds_of(self.observation_space)
+        if np.any((batch < low) | (batch > high)):
+            raise ValueError(
+                "observations must be the task's own, within its space, as this policy normalises them itself."
+            )
         play = state or runner.start()
         starts = None if state is None or episode_start is None else np.broadcast_to(episode_start, len(batch)) != 0
         actions = play(batch, starts)
-        actions = runner.problem.dynamics.for_user(actions)
-        actions = np.clip(actions, -1, 1) if isinstance(self.action_space, gym.spaces.Box) else actions
-        return actions if np.ndim(observation) == 2 else actions[0], play if runner.played.has_memory else None
+        actions = runner.problem.actions.for_user(actions)
+        actions = np.clip(actions, *bounds_of(self.action_space)).astype(actions.dtype)
+        return actions if np.ndim(observation) == batch.ndim else actions[0], play if runner.played.has_memory else None
 
     def wrap(self, env: Any) -> Any:
         """A single or vector environment with the shift built in, to go beneath the policy's own wrappers."""

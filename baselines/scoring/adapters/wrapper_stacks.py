@@ -11,8 +11,8 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorRewardWrapper
 
 from timely_env.baselines.scoring.adapters import nested_observations
-from timely_env.env_base import EnvBase
-from timely_env.problem import Problem
+from timely_env.tasks.env_base import EnvBase
+from timely_env.tasks.problem import Problem
 
 #: Libraries' own layers that only write down what passes. A copy leaves them out, so that it writes no files.
 _RECORDERS = {

@@ -8,7 +8,7 @@ from timely_env.experiments.benchmark.online.plots import overview
 from timely_env.experiments.benchmark.online.standings import standings, task_table, with_references
 from timely_env.experiments.benchmark.report.html import write_page, write_picture
 from timely_env.experiments.output.formats import to_csv, to_latex
-from timely_env.files import write_whole
+from timely_env.utils.files import write_whole
 
 
 def write_online_report(store: Store) -> None:

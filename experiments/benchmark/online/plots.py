@@ -8,7 +8,7 @@ from timely_env.baselines.online.evaluation import LEARNERS
 from timely_env.experiments.benchmark.online.standings import Standing
 from timely_env.experiments.output.plotting import add_legend, new_figure
 from timely_env.rendering.panels import COLOURS
-from timely_env.tasks import short_name
+from timely_env.tasks.registry import short_name
 
 #: A score below this is drawn at the edge.
 LOWEST = -0.5

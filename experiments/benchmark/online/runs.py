@@ -9,7 +9,7 @@ from timely_env.agents.settings import online_settings
 from timely_env.baselines.online.evaluation import INFORMED, LEARNERS, play_lifetimes
 from timely_env.baselines.online.result import checkpoints, estimate
 from timely_env.experiments.benchmark.protocol import Run
-from timely_env.experiments.policy_lookup import import_object
+from timely_env.utils.imports import import_object
 
 
 def online_record(run: Run, progress: Callable[[float], None] | None, function: Any) -> dict[str, Any]:

@@ -13,8 +13,8 @@ from timely_env.experiments.benchmark.folder import Store
 from timely_env.experiments.benchmark.protocol import left_out
 from timely_env.experiments.benchmark.summary import Record
 from timely_env.experiments.output.plotting import to_png
-from timely_env.files import write_whole
 from timely_env.model.system import System
+from timely_env.utils.files import write_whole
 
 
 def write_picture(folder: Path, name: str, figure: Figure, alt: str) -> tuple[str, str]:

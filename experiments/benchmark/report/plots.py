@@ -15,7 +15,7 @@ from timely_env.experiments.benchmark.summary import CONSTRAINED, PRICED, Entry,
 from timely_env.experiments.output.plotting import add_legend, new_figure
 from timely_env.numerics.decay import Array
 from timely_env.rendering.panels import COLOURS
-from timely_env.tasks import short_name
+from timely_env.tasks.registry import short_name
 
 LEAST_RUNS = 5
 #: The lowest score that the overview draws in its place.

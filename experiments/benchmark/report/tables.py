@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from timely_env.baselines.scoring import result
+from timely_env.builtin.catalog import TASKS
 from timely_env.experiments.benchmark.summary import (
     CONSTRAINED,
     PRICED,
@@ -21,7 +22,7 @@ from timely_env.experiments.benchmark.summary import (
     seconds,
     standings,
 )
-from timely_env.tasks import TASKS, short_name
+from timely_env.tasks.registry import short_name
 
 NAMES = {CONSTRAINED: "constrained", PRICED: "priced"}
 

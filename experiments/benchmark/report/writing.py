@@ -12,9 +12,9 @@ from timely_env.experiments.benchmark.report.loading import view_of
 from timely_env.experiments.benchmark.report.plots import overview_plot, profile_plots, task_plots
 from timely_env.experiments.benchmark.report.tables import Budget, task_table
 from timely_env.experiments.output.formats import to_csv, to_latex
-from timely_env.experiments.regret.plot import draw_regret
-from timely_env.files import write_whole
-from timely_env.tasks import short_name, task_id
+from timely_env.experiments.output.regret_plot import draw_regret
+from timely_env.tasks.registry import short_name, task_id
+from timely_env.utils.files import write_whole
 
 _FIELDS = ("task", "policy", "seed", "steps", "mse", "rate", "within_budget", "regret", "score")
 _LATER_FIELDS = ("constrained_regret", "adjusted_mse", "adjusted_rate", "budget_used")

@@ -19,10 +19,10 @@ from timely_env.numerics.decay import Array
 from timely_env.numerics.roots import rising_root
 from timely_env.theory.bursty import backoff, solver
 from timely_env.theory.bursty.backoff import Backoff
-from timely_env.theory.optimum import best_plan
 from timely_env.theory.renewal.theorems import Performance, solve
+from timely_env.theory.rule_evaluation import PairedEvaluation
 from timely_env.theory.rules import ConstantWait, Decision, Rule, Threshold
-from timely_env.theory.simulated.rule_evaluation import PairedEvaluation
+from timely_env.theory.solvers import TimelineSolver
 
 #: The optimum's grid, by the number of processes. It is coarser than a task's, as the fit's own error is far larger.
 CELLS = {1: 24, 2: 12}
@@ -82,7 +82,7 @@ def candidates(model: FittedModel, only_simple: bool = False) -> dict[str, Candi
     if model.system.link or model.timeout:
         return _by_replay(model, only_simple)
     system, floor_mse = model.system, model.exact_floor_mse or 0.0
-    threshold, best = solve(system).threshold, best_plan(system, TIMELINE)
+    threshold, best = solve(system).threshold, TimelineSolver().best_plan(system)
     if system.processes == 1 and (system.erasure == 0 or not system.feedback):  # the theorems hold as they are
         mse = solve(system).mse
     else:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from timely_env.experiments.fitting.link.model import FittedModel
-from timely_env.experiments.logs.signals import Signal
+from timely_env.experiments.fitting.logs.signals import Signal
 from timely_env.model.system import System
 from timely_env.numerics.decay import Array
 from timely_env.numerics.jit import compiled

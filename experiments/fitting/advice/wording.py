@@ -5,7 +5,7 @@ from timely_env.experiments.fitting.advice.claim import NO_GAIN, Claim
 from timely_env.experiments.fitting.link.model import FittedModel
 from timely_env.model.system import System
 from timely_env.theory.bursty.backoff import STAGES, Backoff
-from timely_env.theory.optimum import best_plan
+from timely_env.theory.solvers import TimelineSolver
 
 _TRIAL = "timely_env.experiments.fit(...).trial() measures the true gain on the live link."
 
@@ -102,7 +102,7 @@ def _rule(system: System, candidate: Candidate, unit: str) -> str:
     how = "timely_env.experiments.fit(...).sampler() runs it."
     if system.link:
         return f"Track the link's state from the delays and losses, and pick each wait and process to suit it. {how}"
-    longest = best_plan(system, candidate.dynamics).longest_wait
+    longest = TimelineSolver().best_plan(system).longest_wait
     if system.processes == 1 and system.feedback:
         return f"Sample whenever the link is free and the last sample that arrived is over {longest:.5g}{unit} old."
     return f"{action}, and first wait up to {longest:.4g}{unit}: longer the fresher the estimates are. {how}"

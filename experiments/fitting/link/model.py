@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from timely_env.dynamics import TIMELINE
 from timely_env.experiments.fitting.link.estimation import LinkFit, fit_link
 from timely_env.experiments.fitting.link.markov_link import MarkovLink, link_of
 from timely_env.experiments.fitting.link.probe_log import ProbeLog
@@ -15,7 +14,7 @@ from timely_env.experiments.fitting.link.timeouts import with_timeouts
 from timely_env.model.system import STAY_RANGE, System
 from timely_env.numerics.decay import Array
 from timely_env.theory.bursty import backoff, solver
-from timely_env.theory.optimum import floor_mse
+from timely_env.theory.solvers import TimelineSolver
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +54,7 @@ class FittedModel:
         """The floor's MSE, or None with time-outs, which no formula covers."""
         if self.timeout is not None:
             return None
-        return solver.floor_mse(self.system) if self.system.link else floor_mse(self.system, TIMELINE)
+        return solver.floor_mse(self.system) if self.system.link else TimelineSolver().floor_mse(self.system)
 
 
 def fit_model(

@@ -11,7 +11,7 @@ import numpy as np
 from timely_env.experiments.fitting.link.markov_link import link_of
 from timely_env.experiments.fitting.link.probe_log import ProbeLog
 from timely_env.experiments.fitting.link.service_distribution import service_from_atoms
-from timely_env.experiments.logs.reading import Reading
+from timely_env.experiments.fitting.logs.reading import Reading
 from timely_env.model.system import System
 from timely_env.numerics.decay import Array
 

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy import fft
 
+from timely_env.experiments.fitting.logs.reading import listed
 from timely_env.experiments.fitting.signals.measurement_noise import NoisyLikelihood
 from timely_env.experiments.fitting.signals.ornstein_uhlenbeck import ProcessFit
-from timely_env.experiments.logs.reading import listed
 from timely_env.model.system import System
 from timely_env.numerics.decay import Array
 

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from timely_env import constant_wait_performance, optimum, threshold_performance
 from timely_env.baselines import baseline, score
-from timely_env.problem import make_problem
-from timely_env.tasks import TASKS
+from timely_env.builtin.catalog import TASKS
+from timely_env.tasks.registry import make_problem
 
 FORMULAS = ["RenewalMAFBudget", "RenewalRRBudget", "TimelineMAFBudget"]
 
@@ -68,7 +68,7 @@ def test_it_is_never_above_the_priced_score_nor_pays_for_a_worse_mse(task, offse
 def test_the_ends_of_the_scale(task):
     floor, best = (score(baseline(name, task), task, steps=2**15) for name in ("floor", "optimal"))
     assert (floor.constrained_score, best.constrained_score) == pytest.approx((0, 1), abs=0.005)
-    if not make_problem(task, {}).best.price:
+    if not make_problem(task, {}).references.price:
         assert (best.constrained_score, best.constrained_interval) == (best.score, best.interval)
 
 

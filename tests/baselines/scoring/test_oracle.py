@@ -8,9 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from timely_env.baselines import baseline, oracle, score
-from timely_env.baselines.scoring.evaluation import score_unit
-from timely_env.problem import make_problem
-from timely_env.tasks import task_id
+from timely_env.tasks.registry import make_problem, task_id
 from timely_env.theory.value_functions.tracking import gain_from_memory
 
 #: One task for each kind of value function.
@@ -59,8 +57,8 @@ def test_no_action_beats_the_optimum_by_more_than_the_solvers_error(task):
     problem = make_problem(task, {})
     seen, actions, _, _ = random_run(task, 2048, 16)
     dynamics, system = problem.dynamics, problem.system
-    asked = dynamics.asked(problem.max_wait, dynamics.as_batch(system, actions, len(seen)))
-    unclipped = problem.value_function().advantage(dynamics.read(system, seen), *asked)
+    asked = dynamics.actions(system).asked(problem.max_wait, dynamics.actions(system).as_batch(actions, len(seen)))
+    unclipped = problem.references.plan.values.advantage(dynamics.read(system, seen), *asked)
     assert unclipped.min() > -0.01 * problem.reward.scale
     best = baseline("optimal", task).predict(seen)[0]
     assert oracle(task).regret(seen, best).max() < 1e-5 * problem.reward.scale
@@ -71,8 +69,8 @@ def test_no_action_beats_the_optimum_by_more_than_the_solvers_error(task):
 def test_closed_form_regrets_are_never_negative(system, task):
     problem = make_problem(task, {"system": system.replace(feedback=True)})
     seen, actions, _, _ = random_run(task, 256, 2, system=problem.system)
-    state, asked = problem.dynamics.read(problem.system, seen), problem.dynamics.asked(problem.max_wait, actions * 1.0)
-    assert problem.value_function().advantage(state, *asked).min() > -1e-5 * problem.reward.scale
+    state, asked = problem.dynamics.read(problem.system, seen), problem.actions.asked(problem.max_wait, actions * 1.0)
+    assert problem.references.plan.values.advantage(state, *asked).min() > -1e-5 * problem.reward.scale
 
 
 def test_a_regret_is_that_of_the_action_and_not_of_the_nearest_choice():
@@ -83,7 +81,7 @@ def test_a_regret_is_that_of_the_action_and_not_of_the_nearest_choice():
 
 def test_memory_beats_theorem_2_by_the_stated_amount():
     problem = make_problem("RenewalRR", {})
-    values, system = problem.value_function(), problem.system
+    values, system = problem.references.plan.values, problem.system
 
     class Remembering:
         def predict(self, observations, state=None, episode_start=None, deterministic=True):
@@ -92,7 +90,7 @@ def test_memory_beats_theorem_2_by_the_stated_amount():
             memory = values.remember(None if state is None else state.T, seen.busy + waits)
             return problem.to_action(waits), memory.T
 
-    stated = 1 + gain_from_memory(system, values) / score_unit(problem)
+    stated = 1 + gain_from_memory(system, values) / problem.references.gain
     result = score(Remembering(), "RenewalRR", steps=2**21, max_episode_steps=-1)
     assert stated == pytest.approx(1.009, abs=0.001)
     assert_covers(result.interval, stated)

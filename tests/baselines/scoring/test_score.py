@@ -4,9 +4,8 @@ from helpers import ONE_OF_EACH_DYNAMICS, PAPER, assert_covers, slow, slow_excep
 
 from timely_env import constant_wait_performance, solve, threshold_performance
 from timely_env.baselines import baseline, score
-from timely_env.baselines.catalog import baseline_names
-from timely_env.problem import make_problem
-from timely_env.tasks import TASKS
+from timely_env.builtin.catalog import TASKS
+from timely_env.tasks.registry import make_problem
 
 QUICK = 2**17
 
@@ -54,7 +53,7 @@ def test_overspending_does_not_pay(task):
 
 @pytest.mark.parametrize("task", slow_except(TASKS, *ONE_OF_EACH_DYNAMICS))
 def test_no_baseline_beats_the_optimum(task):
-    names = baseline_names(TASKS[task].dynamics)
+    names = list(TASKS[task].solver.baselines)
     found = {name: score(baseline(name, task), task, steps=QUICK) for name in names}
     assert [found["floor"].score, found["optimal"].score] == pytest.approx([0, 1], abs=1e-9)
     most = 1 + found["floor"].open_share * (task == "Timely/SchedulingFleet-v0")  # which keeps an older best known

@@ -5,11 +5,11 @@ from pathlib import Path
 import pytest
 from benchmarking import finish, toy_agents
 
+from timely_env.builtin.catalog import TASKS
 from timely_env.experiments.benchmark.protocol import make_protocol
 from timely_env.experiments.benchmark.references import reference_agents, references
 from timely_env.experiments.benchmark.runs import execute
 from timely_env.experiments.benchmark.summary import Entry, chance_to_beat, score_by
-from timely_env.tasks import TASKS
 
 pytestmark = pytest.mark.usefixtures(toy_agents.__name__)
 

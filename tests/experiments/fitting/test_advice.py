@@ -11,8 +11,8 @@ from helpers import ROOT, assert_refused
 
 from timely_env import System, constant_wait_performance, load_system, solve
 from timely_env.experiments import fit
-from timely_env.experiments.logs.delays import read_delays
-from timely_env.experiments.logs.reading import Reading
+from timely_env.experiments.fitting.logs.delays import read_delays
+from timely_env.experiments.fitting.logs.reading import Reading
 
 SLOW = {"theta": 0.1, "sigma2": 1}
 

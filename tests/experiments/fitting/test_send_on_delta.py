@@ -9,9 +9,9 @@ from timely_env.experiments import fit
 from timely_env.experiments.fitting import job
 from timely_env.experiments.fitting.advice.send_on_delta import advise_on_delta
 from timely_env.experiments.fitting.link.model import FittedModel
+from timely_env.experiments.fitting.logs.signals import Signal
 from timely_env.experiments.fitting.signals.ornstein_uhlenbeck import fit_without_noise
-from timely_env.experiments.logs.signals import Signal
-from timely_env.theory.optimum import floor_mse
+from timely_env.theory.solvers import SensingSolver
 
 DELAYS = np.random.default_rng(0).exponential(1, 3000)
 
@@ -26,7 +26,7 @@ def readings(count, step=0.25):
 def test_the_gain_on_the_log_is_the_models_where_the_model_holds(monkeypatch):
     monkeypatch.setattr(job, "fit_process", fit_without_noise)  # there is none, and the search for it is slow
     found, system = fit(DELAYS, readings(200_000), unit="s", max_rate=0.2), System(0.05, 1, max_rate=0.2, tick=0.25)
-    truth = 1 - optimum(system, "sensing").mse / floor_mse(system, SENSING)
+    truth = 1 - optimum(system, "sensing").mse / SensingSolver().floor_mse(SENSING.runs(system))
     low, high = found.on_delta.interval
     assert high - low < 0.08 and low - 0.02 < truth < high + 0.02  # a held reading is half a tick old
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from timely_env.dynamics import BURSTY
 from timely_env.dynamics.simulator import Simulator
+from timely_env.monte_carlo.rollout import ControlVariate
 from timely_env.numerics.decay import Array
 from timely_env.theory.bursty.belief_grid import BeliefGrid
-from timely_env.theory.rules import ControlVariate
 from timely_env.theory.value_iteration.grid import waiting_error
 
 #: States that are worked on together, few enough to stay in cache.

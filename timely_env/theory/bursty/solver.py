@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from timely_env import progress
-from timely_env.dynamics import BURSTY, Dynamics
+from timely_env.dynamics import BURSTY
 from timely_env.model.system import System
+from timely_env.monte_carlo.estimators import SURE, ratio, standard_error
 from timely_env.numerics.decay import Array
 from timely_env.theory.bursty import backoff
 from timely_env.theory.bursty.backoff import performance
@@ -16,15 +16,15 @@ from timely_env.theory.bursty.control_variate import BeliefControlVariate
 from timely_env.theory.bursty.iid_approximation import best_case, independent
 from timely_env.theory.confirmation import MOST_ERROR, NEGLIGIBLE, tolerance
 from timely_env.theory.dinkelbach import Outcome, depth_of, find_level, level_at
+from timely_env.theory.rule_evaluation import run_rule
 from timely_env.theory.rules import Plan, Rule
 from timely_env.theory.scheduling import index_tuning
 from timely_env.theory.scheduling import solver as scheduling
 from timely_env.theory.scheduling.whittle import Relaxation
-from timely_env.theory.simulated.estimators import SURE, ratio, standard_error
-from timely_env.theory.simulated.rule_evaluation import run_rule
 from timely_env.theory.solution_cache import Arrays, stored
 from timely_env.theory.value_functions.beliefs import BeliefValues
 from timely_env.theory.value_iteration.ages import DEEPEST, MOST_PROCESSES
+from timely_env.utils import progress
 
 SOLVER = "bursty-3"
 #: Grid cells a side, by the number of processes.
@@ -52,14 +52,9 @@ def independent_rule(system: System) -> Rule:
     return scheduling.best_plan(independent(system)).rule
 
 
-def floor_mse(system: System, dynamics: Dynamics = BURSTY) -> float:
+def floor_mse(system: System) -> float:
     """The floor's exact MSE."""
     return performance(system, backoff.floor(system)).mse
-
-
-def floor_rate(system: System) -> float:
-    """The floor's exact rate."""
-    return performance(system, backoff.floor(system)).rate
 
 
 def is_solvable(system: System) -> bool:

@@ -8,12 +8,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from timely_env import checks
 from timely_env.model.system import System, without_link
 from timely_env.numerics.decay import Array, staleness
 from timely_env.numerics.roots import rising_root
 from timely_env.theory.renewal.busy_time import Moments, is_hopeless, service_moments, turn_moments
 from timely_env.theory.renewal.convolution import busy_time
+from timely_env.utils import checks
 
 
 @dataclass(frozen=True)

@@ -6,20 +6,19 @@ import numpy as np
 
 from timely_env.dynamics import SCHEDULING, Dynamics
 from timely_env.model.system import System
+from timely_env.monte_carlo.rollout import MANY
 from timely_env.theory.confirmation import confirmed, on_budget
 from timely_env.theory.paper_policies import Maker, floor_mse, floor_plan, floor_rule, threshold_rule
 from timely_env.theory.renewal.theorems import solve
+from timely_env.theory.rule_evaluation import PairedEvaluation
 from timely_env.theory.rules import Plan, Rule
 from timely_env.theory.scheduling import group_bound, index_tuning
 from timely_env.theory.scheduling.priority_rules import ExpectedFall, Priority
 from timely_env.theory.scheduling.whittle import Relaxation
-from timely_env.theory.simulated.rollout import MANY
-from timely_env.theory.simulated.rule_evaluation import PairedEvaluation
 from timely_env.theory.solution_cache import Arrays, stored
 from timely_env.theory.value_functions.ages import AgeValues
 from timely_env.theory.value_iteration.ages import (
     CELLS_OF_THREE,
-    MOST_PROCESSES,
     SchedulingIteration,
     TableRule,
     table_plan,
@@ -59,13 +58,8 @@ def lower_bound(system: System, plan: Plan) -> float:
     return max(bound, plan.mse - plan.extrapolation) if plan.exact and system.processes == 3 else bound
 
 
-def longest_wait(system: System) -> float | None:
-    """For three or more, the theorems' rule sets the scale, so nothing need be solved to know it."""
-    return solve(system).threshold if system.processes > MOST_PROCESSES else None
-
-
 @lru_cache(maxsize=64)
-def released_plan(system: System, lean: bool) -> Plan:
+def untuned_plan(system: System, lean: bool) -> Plan:
     """The best of the baselines with a constant wait or a threshold, which the `-v0` ids keep for three or more.
 
     It does best in one simulation, and has its MSE and price from another. `lean` is that of `size_for`.
@@ -96,7 +90,7 @@ def _best_known(system: System) -> Plan:
     plan = Plan(rule, mse, price, solve(system).threshold, exact=False, error=error)
     if system.processes > MANY:
         return plan
-    return min(plan, released_plan(system, True), key=lambda one: one.mse)
+    return min(plan, untuned_plan(system, True), key=lambda one: one.mse)
 
 
 def _of_three(system: System) -> Plan:

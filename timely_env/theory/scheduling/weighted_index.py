@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from timely_env.dynamics import SCHEDULING, scheduling_mean
 from timely_env.dynamics.base import Observed
 from timely_env.model.system import System
+from timely_env.monte_carlo.rollout import FIRST_SEED
 from timely_env.numerics.decay import Array
 from timely_env.numerics.jit import compiled, helper
 from timely_env.theory.rules import Decision, Rule
-from timely_env.theory.simulated.rule_evaluation import FIRST_SEED
 
 
 class IndexParameters(NamedTuple):

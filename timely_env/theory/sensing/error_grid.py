@@ -4,16 +4,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
+import scipy  # which loads scipy.special only when it is used
 
 from timely_env.dynamics import SENSING
 from timely_env.dynamics.base import Observed
 from timely_env.dynamics.sensing import tick_of
 from timely_env.dynamics.simulator import Simulator
 from timely_env.model.system import System
+from timely_env.monte_carlo.rollout import ControlVariate
 from timely_env.numerics.decay import Array, ramp, staleness
 from timely_env.theory.renewal.busy_time import service_moments
-from timely_env.theory.rules import ControlVariate, Decision, Rule
+from timely_env.theory.rules import Decision, Rule
 from timely_env.theory.value_iteration.core import Iteration, Sweep
 from timely_env.theory.value_iteration.quadrature import gauss_rule
 
@@ -51,7 +52,7 @@ class ErrorGrid:
         chances, squares = np.zeros((2, axis.size, self.cells))
         for mean in (np.sqrt(1 - stale) * axis[:, None], -np.sqrt(1 - stale) * axis[:, None]):
             z = (edges - mean) / spread
-            below, density = ndtr(z), np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+            below, density = scipy.special.ndtr(z), np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
             chances += np.diff(below)
             squares += np.diff((mean**2 + spread**2) * below - spread * (edges + mean) * density)
         up = (squares - chances * axis[:-1] ** 2) / np.diff(axis**2)

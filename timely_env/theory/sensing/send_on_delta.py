@@ -9,12 +9,12 @@ import numpy as np
 from timely_env.dynamics import SENSING
 from timely_env.dynamics.base import Observed
 from timely_env.model.system import System
+from timely_env.monte_carlo.estimators import ratio, standard_error
 from timely_env.numerics.decay import Array, staleness
 from timely_env.numerics.roots import rising_root
 from timely_env.theory.renewal.busy_time import service_moments
+from timely_env.theory.rule_evaluation import run_rule
 from timely_env.theory.rules import Decision, Rule
-from timely_env.theory.simulated.estimators import ratio, standard_error
-from timely_env.theory.simulated.rule_evaluation import run_rule
 
 #: Steps times processes, in one trial.
 WORK = 2**21

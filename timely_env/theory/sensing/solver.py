@@ -7,17 +7,17 @@ import numpy as np
 from timely_env.dynamics import SENSING, Dynamics
 from timely_env.dynamics.sensing import tick_of
 from timely_env.model.system import System
+from timely_env.monte_carlo.estimators import SURE
 from timely_env.numerics.decay import Array
 from timely_env.numerics.roots import rising_root
 from timely_env.theory import paper_policies
 from timely_env.theory.confirmation import MOST_ERROR, tolerance
 from timely_env.theory.renewal.busy_time import service_moments
+from timely_env.theory.rule_evaluation import run_rule
 from timely_env.theory.rules import Plan, Rule
 from timely_env.theory.sensing import send_on_delta
 from timely_env.theory.sensing.error_grid import ErrorGrid, ErrorIteration, ErrorTables
 from timely_env.theory.sensing.whole_ticks import WholeTicks, floor_mse
-from timely_env.theory.simulated.estimators import SURE
-from timely_env.theory.simulated.rule_evaluation import run_rule
 from timely_env.theory.solution_cache import Arrays, stored
 from timely_env.theory.value_functions.errors import ErrorValues
 

@@ -18,8 +18,8 @@ from timely_env.theory.paper_policies import threshold_rule
 from timely_env.theory.renewal.busy_time import turn_moments
 from timely_env.theory.renewal.convolution import busy_time
 from timely_env.theory.renewal.theorems import constant_wait_performance
+from timely_env.theory.rule_evaluation import PairedEvaluation
 from timely_env.theory.rules import Decision, Plan, Rule
-from timely_env.theory.simulated.rule_evaluation import PairedEvaluation
 from timely_env.theory.value_functions.closed_form import TimelineValues
 
 #: The quadrature takes up to this many start-of-cycle states, and fewer for many processes.

@@ -5,10 +5,11 @@ from functools import lru_cache
 import numpy as np
 
 from timely_env.dynamics import RENEWAL
-from timely_env.dynamics.ageing import CHOICE, DURATION, WAIT
-from timely_env.dynamics.base import Observed, Reward
+from timely_env.dynamics.ageing import CHOICE
+from timely_env.dynamics.base import Observed
 from timely_env.dynamics.simulator import Simulator
 from timely_env.model.system import System
+from timely_env.monte_carlo.steps import DURATION, WAIT, Reward
 from timely_env.numerics.decay import Array
 from timely_env.theory.value_functions.base import ValueFunction
 from timely_env.theory.value_functions.closed_form import RenewalValues
@@ -42,11 +43,11 @@ def gain_from_memory(system: System, values: ValueFunction) -> float:
     """The MSE that remembering past cycles saves, by one step of policy improvement. Only Theorem 2 leaves any."""
     if not (isinstance(values, RenewalValues) and values.can_be_beaten):
         return 0.0
-    longest = RENEWAL.unlimited_wait(system)
+    longest = RENEWAL.actions(system).unlimited_wait(system)
     simulator = Simulator(system, RENEWAL, max(2**13 // system.processes, 16), longest, Reward())
     simulator.reset(np.random.default_rng(0))
     tracker, regret, time = RegretTracker(values, simulator), 0.0, 0.0
     for _ in range(max(4 * RENEWAL.memory(system), 256)):
-        out = simulator.step(RENEWAL.write(system, longest, values.improved_waits(tracker.seen), None))[1]
+        out = simulator.step(RENEWAL.actions(system).write(longest, values.improved_waits(tracker.seen), None))[1]
         regret, time = regret + float(tracker.record(out).sum()), time + float(out[DURATION].sum())
     return max(-regret / time, 0.0)

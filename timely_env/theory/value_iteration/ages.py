@@ -130,7 +130,7 @@ class AgeIteration(Iteration):
         def sweep(values: Array) -> Array:
             return waiting + apply(waited, np.choose(picks, self.options(values)))
 
-        return TableRule(self.grid, waits, saving if self.dynamics.action_size(self.system) > 1 else None), sweep
+        return TableRule(self.grid, waits, saving if self.dynamics.picks_process else None), sweep
 
     def play(self, depth: float) -> Outcome:
         """The best rule's outcome for one level."""

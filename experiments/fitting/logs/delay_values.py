@@ -1,0 +1,92 @@
+"""Reads a table's delays as numbers in seconds: from one column, or as a receive time less a send time."""
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+
+from timely_env.experiments.fitting.logs.column_kinds import column_kind
+from timely_env.experiments.fitting.logs.column_names import DAY, SECONDS, clock_unit, unit_in
+from timely_env.experiments.fitting.logs.delay_column import measure_name
+from timely_env.experiments.fitting.logs.numbers import coerce_numbers, read_numbers
+from timely_env.experiments.fitting.logs.reading import Reading
+from timely_env.experiments.fitting.logs.send_times import SendOptions
+from timely_env.experiments.fitting.logs.sentinels import find_sentinels
+from timely_env.experiments.fitting.logs.text_table import Mask, to_arrow, to_series
+from timely_env.experiments.fitting.logs.timestamps.parsing import Times, read_times, require_times
+from timely_env.numerics.decay import Array
+
+
+def read_delay_column(reading: Reading, table: pd.DataFrame, name: str, unit: str | None) -> tuple[Array, bool, Mask]:
+    """A column's delays, whether they are in seconds, and the rows that hold a sentinel such as -1 in place of one."""
+    reading.notes.append(f"column {name!r} (--column)")
+    values, scales, other = read_numbers(reading, table, name)
+    if other:
+        raise reading.error(f"column {name!r} is in {other!r}, which is no unit of time. Pick another with --column.")
+    is_sentinel = _blank_sentinels(reading, name, values, find_sentinels(reading, values, delays=True))
+    if (negative := values < 0).any():
+        raise reading.error(
+            f"the delay {table[name].iloc[negative.argmax()]} is negative. Check the clocks; if it marks a lost "
+            f"packet, pass --mark={values[negative.argmax()]:g}.",
+            table.index[negative.argmax()],
+        )
+    unit = unit or unit_in(measure_name(table, name), table.columns)
+    if scales is not None:
+        scales[np.isnan(scales)] = SECONDS[unit] if unit else np.nan
+        if (bare := np.isnan(scales) & ~np.isnan(values)).any():
+            raise reading.error("this delay has no unit, and others have. Pass --unit.", table.index[bare.argmax()])
+    for scale in SECONDS.values() if scales is not None else [SECONDS[unit]] if unit else []:
+        rows = True if scales is None else scales == scale
+        divide = scale < 1  # so that 41 ms is just 0.041
+        (np.divide if divide else np.multiply)(values, round(1 / scale) if divide else scale, out=values, where=rows)
+    named = unit if scales is None else "as each cell names it"
+    reading.notes.append(
+        f"unit {named}, turned into seconds (--unit)"
+        if named
+        else "no unit is named: delays are used as they stand (--unit)"
+    )
+    return values, bool(named), is_sentinel
+
+
+def _blank_sentinels(reading: Reading, name: str, values: Array, marks: list[float]) -> Mask:
+    is_sentinel = np.zeros(values.size, bool)
+    for mark in marks:
+        is_sentinel |= values == mark
+        reading.notes.append(f"{mark:g} in {name!r} is a mark for no delay, and is left out (--mark none)")
+    values[is_sentinel] = np.nan
+    return is_sentinel
+
+
+def subtract_times(
+    reading: Reading, table: pd.DataFrame, names: list[str], unit: str | None, sends: SendOptions
+) -> tuple[Array, bool, Mask]:
+    """As `read_delay_column`, from a send and a receive time. A column that names no unit has the other's."""
+    stamps = coerce_numbers(table[names[1]])
+    marks = reading.marks if reading.marks is not None else [mark for mark in (0, -1) if (stamps[1:] == mark).any()]
+    is_sentinel = _blank_sentinels(reading, names[1], stamps, [mark for mark in marks if (stamps == mark).any()])
+    table[names[1]] = to_series(pc.if_else(is_sentinel, "", to_arrow(table[names[1]])), table)
+    units = [unit or sends.unit or clock_unit(name) or clock_unit(other) for name, other in (names, names[::-1])]
+
+    def read_both(order: str | None) -> list[Times]:
+        return [read_times(reading, table, name, own, order, "--unit") for name, own in zip(names, units, strict=True)]
+
+    sent, received = read_both(sends.date_order)
+    if sent.orders[:1] != received.orders[:1] and (shared := [one for one in sent.orders if one in received.orders]):
+        sent, received = read_both(shared[0])  # only one of the two passes a midnight, which shows the order
+    values = (
+        received.seconds - require_times(reading, table, names[0], sent.seconds) + float(received.origin - sent.origin)
+    )
+    if column_kind(table[names[1]]) == "clock":
+        values = (values + DAY / 2) % DAY - DAY / 2
+    values = values.round(9)
+    if (negative := values < 0).any():
+        raise reading.error(
+            f"{names[1]!r} is {-values[negative.argmax()]:.3g} s before {names[0]!r}, so the two clocks are not "
+            "synchronised. Synchronise them, or log round trips.",
+            table.index[negative.argmax()],
+        )
+    reading.notes.append(f"the delay is {names[1]!r} less {names[0]!r} (--column)")
+    reading.warnings.append(
+        f"the delay is {names[1]!r} less {names[0]!r}. Unsynchronised clocks would spoil it: if two machines keep "
+        "them, check that they agree, or log round trips."
+    )
+    return values, sent.known and received.known, is_sentinel

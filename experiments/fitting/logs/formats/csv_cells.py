@@ -1,0 +1,49 @@
+"""Splits one line of delimited text into cells, and tells a cell of data from a cell of a header."""
+
+import csv
+import re
+from typing import TypeVar
+
+from timely_env.experiments.fitting.logs.text_table import MISSING
+
+#: Stands for a space inside a cell of a space-separated table: before a time of day, a unit or a bracket.
+SPACE_PLACEHOLDER = "\x01"
+_AFTER = r"(?<=\d )(?=(?:[AaPp][Mm]|[mµμun]?s|UTC)(?:\s|$))|(?=[(\[])"
+#: Each starts with the space itself, which makes the search quick.
+UNIT_SPACE, INNER_SPACE = (
+    re.compile(rf" (?:{_AFTER})"),
+    re.compile(rf" (?:{_AFTER}|(?<=\d )(?=\d\d?(?::\d\d|\.\d\d\.\d\d\s)))"),
+)
+#: A spreadsheet's error, such as #DIV/0!, is no comment. A Markdown fence, around a pasted table, is one.
+COMMENT = re.compile(r"(?m)^[ \t]*(?:#(?!N/A|[A-Z/0]+[!?])|//|%|```).*")
+_VALUE = re.compile(r"""["'\s]*[-+\u2212<]?[.,]?\d[\d.,:/'\sTZ+-]*(?:e[-+]?\d+)? ?[a-zµμ]{0,4}["'\s]*""", re.IGNORECASE)
+_BAD_VALUE = re.compile(r"(?i)[-+]?inf(inity)?|#.*[!?]|.*\s[-+]?\d+[.,]?\d+")
+_Line = TypeVar("_Line")
+#: Each line's cells, by the line's place in the file.
+Rows = dict[int, list[str]]
+
+
+def last_quarter(lines: list[_Line]) -> list[_Line]:
+    """The last of a file's first lines, which are data however long the text above the table is."""
+    return lines[-max(len(lines) // 4, min(20, (len(lines) + 1) // 2)) :]
+
+
+def split_cells(line: str, delimiter: str, inner_spaces: re.Pattern[str] | None = INNER_SPACE) -> list[str]:
+    """One line's cells, less any empty ones at its end."""
+    if delimiter == " ":
+        line = " ".join((inner_spaces.sub(SPACE_PLACEHOLDER, line) if inner_spaces else line).split())
+    cells = next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
+    cells = [cell.replace(SPACE_PLACEHOLDER, " ").strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell is a number, a date or a time, perhaps with a short unit."""
+    return len(cell) < 64 and _VALUE.fullmatch(cell) is not None
+
+
+def is_data_cell(cell: str) -> bool:
+    """Whether a cell is a value, a missing value, or a damaged one such as `#DIV/0!`."""
+    return is_value(cell) or bool(cell.strip("-") and cell.lower() in MISSING) or bool(_BAD_VALUE.fullmatch(cell[:64]))

@@ -1,0 +1,119 @@
+"""Works out the layout of a text table from its first lines: the delimiter, the header and the first row of data."""
+
+import re
+from typing import NamedTuple
+
+from timely_env.experiments.fitting.logs.formats.csv_cells import COMMENT, INNER_SPACE, UNIT_SPACE, split_cells
+from timely_env.experiments.fitting.logs.formats.csv_delimiter import DELIMITERS, ONE_COLUMN, detect_delimiter
+from timely_env.experiments.fitting.logs.formats.csv_header import find_header, first_data_row, has_row_names
+from timely_env.experiments.fitting.logs.reading import Reading
+from timely_env.experiments.fitting.logs.text_table import ROW_NAMES
+
+#: The layout is worked out from so many lines.
+HEAD_LINES = 1000
+#: As `numpy.savetxt` writes it.
+_COMMENTED_HEADER = re.compile(r"[ \t]*(?:#(?!N/A|[A-Z/0]+[!?])|//|%)")
+_OPEN_QUOTE = re.compile(r'(?:^|[,;|\s])"(?:[^"]|"")*+$')
+_CLOSING_QUOTE = re.compile(r'(?:[^"]|"")*+"(?:$|[,;|\s])')
+
+
+class Layout(NamedTuple):
+    """`first` is the place of the first data line, and `names` is empty where there is no header."""
+
+    delimiter: str
+    first: int
+    names: list[str]
+    #: Finds the spaces that lie inside cells, in a table that spaces separate.
+    inner_spaces: re.Pattern[str] | None
+
+
+def find_layout(reading: Reading, lines: list[str]) -> Layout:
+    """The layout of a table, where the user has not given it."""
+    hint = re.fullmatch(r'(?i)"?sep=(.)"?', lines[0].strip(" "))  # Excel's
+    top = max(reading.skip_rows or 0, bool(hint))
+    head = _first_rows(lines, top)
+    if not any(re.search(r"\d", line) for line in head.values()):
+        raise reading.error("it has too few rows of numbers. Give a table, or the output of ping.")
+    delimiter = (
+        DELIMITERS.get(reading.delimiter or "", reading.delimiter)
+        or (hint and hint[1])
+        or detect_delimiter(reading, head)
+    )
+    if len(delimiter) != 1:
+        raise reading.error(f"{reading.prefix}delimiter must be one character, or one of {', '.join(DELIMITERS)}.")
+    name = {mark: name for name, mark in DELIMITERS.items()}.get(delimiter, repr(delimiter))
+    reading.notes.append(
+        f"{'one column' if delimiter == ONE_COLUMN else f'separated by {name}'} ({reading.prefix}delimiter)"
+    )
+
+    inner_spaces: re.Pattern[str] | None = None
+    for inner_spaces in (UNIT_SPACE, INNER_SPACE) if delimiter == " " else (None,):
+        rows = {place: row for place, line in head.items() if (row := split_cells(line, delimiter, inner_spaces))}
+        first = first_data_row(reading, rows)
+        names, used = find_header(rows, first)
+        # A date and its time of day are one cell only if the header has one name for them.
+        if len(names) >= len(rows[first]) if used else first == min(rows):
+            break
+    if inner_spaces and not any(inner_spaces.search(line) for place, line in head.items() if place >= first):
+        inner_spaces = None
+    if not names and first > top and _COMMENTED_HEADER.match(lines[first - 1]):
+        commented = split_cells(lines[first - 1].lstrip("#%/ "), delimiter)
+        if delimiter == " " and len(commented) < len(rows[first]):
+            inner_spaces, rows = INNER_SPACE, {place: split_cells(head[place], delimiter) for place in rows}
+        if len(commented) == len(rows[first]):
+            comments = {
+                place: split_cells(lines[place].lstrip("#%/ "), delimiter)
+                for place in range(max(first - 2, top), first)
+                if _COMMENTED_HEADER.match(lines[place])
+            }
+            comments = {place: row for place, row in comments.items() if len(row) == len(commented)}
+            names, used = find_header(comments | {first: rows[first]}, first)
+    if names and has_row_names(reading, names, [row for n, row in rows.items() if n >= first], lines[first]):
+        names = [ROW_NAMES, *names]
+        reading.notes.append(f"each row starts with its name, as R writes it ({reading.prefix}skip-rows {first})")
+    if delimiter == " " and len(names) > max(len(row) for place, row in rows.items() if place >= first):
+        raise reading.error(
+            "the header has more words than the rows have fields. Quote names that hold spaces, or pass "
+            f"{reading.prefix}skip-rows {used[-1] + 1} and give columns by number.",
+            used[-1] + 1,
+        )
+    titles = [place + 1 for place in range(first) if place not in used and lines[place].strip()]
+    reading.skipped(titles, f"above the table ({reading.prefix}skip-rows)")
+    reading.notes.append(f"header on line {used[0] + 1}" if used else "no header")
+    return Layout(delimiter, first, names, inner_spaces)
+
+
+def _first_rows(lines: list[str], top: int) -> dict[int, str]:
+    """The rows from line `top` on, without comments, by the place of each one's first line.
+
+    A quoted cell may hold line ends, as a name that a spreadsheet wraps does. They become spaces.
+    """
+    rows, place, stop = {}, top, min(top + HEAD_LINES, len(lines))
+    while place < stop:
+        line, end = lines[place], place + 1
+        if line.strip() and not COMMENT.match(line):
+            if line.count('"') % 2 and _OPEN_QUOTE.search(line):
+                closing = next((n for n in range(end, min(end + 20, stop)) if lines[n].count('"') % 2), None)
+                end = closing + 1 if closing and _CLOSING_QUOTE.match(lines[closing]) else end
+            rows[place] = " ".join(lines[place:end])
+        place = end
+    return rows
+
+
+def is_truncated(lines: list[str], layout: Layout) -> bool:
+    """Whether the last of these lines is only the start of one like the others."""
+    *before, last = (split_cells(line, layout.delimiter, layout.inner_spaces) for line in lines)
+    before = [row for row in before[1:] if row]
+    if len(before) < 5 or not last or COMMENT.match(lines[-1]):
+        return False
+    if len(last) < min(map(len, before)) or (lines[-1].count('"') % 2 and not lines[-2].count('"') % 2):
+        return True
+    cell, others = last[-1], {row[len(last) - 1] for row in before if len(row) >= len(last)}
+    if not re.search(r"\d", cell) or len(others) < len(before) / 4:  # a label
+        return cell not in others and any(other.startswith(cell) for other in others)
+    # Any run of digits at the start of a number is alike, and so is one after its mark, unless all have one length.
+    fixed = len({len(other.lstrip("-+0123456789")) for other in others}) == 1
+    shape, *shapes = (
+        re.sub(r"\d" if fixed else r"\d+", "0", re.sub(r"^[-+]?\d+", "0", one)) for one in (cell, *others)
+    )
+    return shape not in shapes and any(other.startswith(shape) for other in shapes)

@@ -1,0 +1,87 @@
+"""Reads one sheet of an .xlsx workbook as tab-separated text, which `csv_table` then parses."""
+
+import csv
+import io
+import warnings
+import zipfile
+import zlib
+from typing import Any
+
+from timely_env.experiments.fitting.logs.column_names import fold
+from timely_env.experiments.fitting.logs.formats.text_blocks import Text
+from timely_env.experiments.fitting.logs.limits import (
+    MAX_SHEET_CELLS,
+    MAX_SHEET_ROWS,
+    MAX_WORKBOOK_BYTES,
+    MAX_WORKBOOK_ELEMENTS,
+)
+from timely_env.experiments.fitting.logs.reading import Reading, listed
+
+
+def sheet_as_text(reading: Reading, content: bytes) -> Text:
+    """The sheet that `--sheet` names, or the only long one. Formulas give their saved values, and none is run."""
+    _check_archive(reading, content)
+    try:
+        import openpyxl
+    except ImportError:
+        raise reading.error('workbooks need openpyxl. Run: pip install "timely-env[excel]"') from None
+    reading.warn_unused("a workbook", "encoding", "delimiter")
+    reading.delimiter, reading.counts, text = "tab", "row", io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of styles that it does not know
+        try:
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
+            for number, row in enumerate(_rows(_sheet(reading, book.worksheets)), 1):
+                if number > MAX_SHEET_ROWS:
+                    raise reading.error(f"the sheet has over {MAX_SHEET_ROWS:,} rows, which is the limit. Use CSV.")
+                # Any number of cells may share one long string, so a row is measured before it is written.
+                size = text.tell() + sum(len(cell) for cell in row if isinstance(cell, str))
+                reading.check_size(size, number, len(row))
+                if number * len(row) > MAX_SHEET_CELLS:
+                    raise reading.error(f"the sheet spans over {MAX_SHEET_CELLS:,} cells, which is the limit. Use CSV.")
+                writer.writerow(" ".join(cell.split()) if isinstance(cell, str) else cell for cell in row)
+        except (zipfile.BadZipFile, KeyError, SyntaxError, TypeError, IndexError) as error:
+            raise reading.error(f"the workbook is damaged ({str(error)[:100]}). Save it again.") from None
+    return Text(reading.path, text.getvalue().encode(), "utf-8")
+
+
+def _check_archive(reading: Reading, content: bytes) -> None:
+    """A workbook is a zip archive of XML files. Refuse any other archive, and one that is too large to parse."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            archive.getinfo("xl/workbook.xml")
+            members = archive.infolist()
+            if sum(member.file_size for member in members) > MAX_WORKBOOK_BYTES:
+                raise reading.error(
+                    f"the workbook unpacks to over {MAX_WORKBOOK_BYTES // 2**20} MiB, which is the limit. Save the "
+                    "sheet as CSV."
+                )
+            elements = sum(xml.count(b"<") - xml.count(b"</") for xml in map(archive.read, members))
+    except (zipfile.BadZipFile, KeyError, zlib.error, RuntimeError):
+        raise reading.error("it is an archive, or a damaged workbook. Unpack it, or save it as .xlsx or CSV.") from None
+    if elements > MAX_WORKBOOK_ELEMENTS:
+        raise reading.error(
+            f"the workbook has over {MAX_WORKBOOK_ELEMENTS:,} XML elements, which is the limit. Save the sheet as CSV."
+        )
+
+
+def _rows(sheet: Any) -> Any:
+    sheet.reset_dimensions()  # some programs state them wrongly
+    return sheet.iter_rows(values_only=True)
+
+
+def _sheet(reading: Reading, sheets: list[Any]) -> Any:
+    if reading.sheet is not None:
+        found = [sheet for sheet in sheets if fold(sheet.title) == fold(reading.sheet)]
+        found = found or [sheet for place, sheet in enumerate(sheets, 1) if str(place) == reading.sheet]
+    else:  # a sheet of notes has only a few rows
+        long = [
+            sheet for sheet in sheets if sum(any(row) for _, row in zip(range(100), _rows(sheet), strict=False)) > 10
+        ]
+        found = long or sheets[:1]
+    if len(found) != 1:
+        titles = listed([sheet.title for sheet in found or sheets])
+        raise reading.error(f"it has the sheets {titles}. Pick one with {reading.prefix}sheet.")
+    reading.notes.append(f"sheet {found[0].title!r} of a workbook ({reading.prefix}sheet)")
+    return found[0]

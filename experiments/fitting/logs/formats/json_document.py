@@ -1,0 +1,111 @@
+"""Reads a JSON file that is not in lines into a table of text. Its records may lie at any depth."""
+
+import json
+import re
+from typing import Any, TypeGuard
+
+import pandas as pd
+
+from timely_env.experiments.fitting.logs.formats.arrow_tables import TableBuilder
+from timely_env.experiments.fitting.logs.formats.json_values import (
+    RECORDS_AT_ONCE,
+    blank_comments,
+    check_depth,
+    check_value_count,
+    columns_of,
+    flatten,
+)
+from timely_env.experiments.fitting.logs.formats.text_blocks import Text
+from timely_env.experiments.fitting.logs.limits import MAX_JSON_BYTES
+from timely_env.experiments.fitting.logs.probe_tools import irtt, mtr
+from timely_env.experiments.fitting.logs.probe_tools.mtr import MTR_SUMMARY
+from timely_env.experiments.fitting.logs.reading import Reading
+from timely_env.experiments.fitting.logs.text_table import ROW_NAMES
+
+#: A list or a mapping with more entries than this holds the log's rows, and not its settings.
+_FEW = 10
+_SPACE = re.compile(r"\s*")
+
+
+def read_json_document(reading: Reading, text: Text) -> pd.DataFrame:
+    """A column for each key, and a row for each record."""
+    if text.size > MAX_JSON_BYTES:
+        raise reading.error(
+            f"its JSON is over {MAX_JSON_BYTES // 2**20} MiB in one piece, which is the limit. Save it as JSON Lines."
+        )
+    document = _parse(reading, blank_comments(text.whole()))
+    reading.counts = "record"
+    if mtr.is_json_report(document):
+        raise reading.error(MTR_SUMMARY)
+    if irtt.is_json_report(document):
+        return irtt.name_columns(reading, _table(reading, document["round_trips"]))
+    reading.notes.append("a JSON document")
+    return _table(reading, _records(_with_records(document)))
+
+
+def _parse(reading: Reading, text: str) -> Any:
+    """The document. Several in a row, as a script that appends to a file leaves them, become a list."""
+    check_value_count(reading, text)
+    check_depth(reading, text)
+    decoder, documents, end = json.JSONDecoder(), [], 0
+    try:
+        while (space := _SPACE.match(text, end)) and space.end() < len(text):
+            document, end = decoder.raw_decode(text, space.end())
+            documents.append(document)
+    except ValueError as error:
+        raise reading.error(f"it is not whole JSON ({error}). Fix it, or save it as JSON Lines.") from None
+    return documents[0] if len(documents) == 1 else documents
+
+
+def _table(reading: Reading, records: list[Any]) -> pd.DataFrame:
+    builder = TableBuilder(reading)
+    for start in range(0, len(records), RECORDS_AT_ONCE):
+        some = records[start : start + RECORDS_AT_ONCE]
+        builder.add(columns_of(reading, some), len(some))
+    return builder.table()
+
+
+def _records(document: Any) -> list[Any]:
+    """The document's one long list, or its lists of one length side by side. Failing those, itself as one record."""
+    if isinstance(document, list):
+        return document
+    lists = {key: value for key, value in flatten(document).items() if isinstance(value, list) and len(value) > _FEW}
+    nested = [one for one in lists.values() if isinstance(one[0], dict | list)]
+    if len(lists) == len(nested) == 1:
+        return nested[0]
+    if not nested and len({len(one) for one in lists.values()}) == 1:
+        return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
+    return [document]
+
+
+def _with_records(value: Any) -> Any:
+    """With a list of records in place of each table that is laid out in another way, as pandas and databases do."""
+    if isinstance(value, list):
+        return value if len(value) > _FEW else [_with_records(item) for item in value]
+    if not isinstance(value, dict) or not value:
+        return value
+    if _is_keyed_by_row(value):  # {"2026-01-31 12:00": {"temp": 20}, ...}
+        return [_key_cell(key) | (row if isinstance(row, dict) else {"value": row}) for key, row in value.items()]
+    first = next(iter(value.values()))
+    if _is_keyed_by_row(first) and all(isinstance(one, dict) and one.keys() == first.keys() for one in value.values()):
+        return [_key_cell(key) | {name: cells[key] for name, cells in value.items()} for key in first]
+    names, rows = value.get("columns"), next((key for key in ("data", "values", "rows") if key in value), None)
+    if rows and _is_list_of(names, str) and _is_list_of(value[rows], list):
+        records = [dict(zip(names, row, strict=False)) for row in value[rows]]
+        if isinstance(index := value.get("index"), list) and len(index) == len(records):
+            records = [_key_cell(str(key)) | record for key, record in zip(index, records, strict=True)]
+        return {key: one for key, one in value.items() if key not in ("columns", "index")} | {rows: records}
+    return {key: _with_records(one) for key, one in value.items()}
+
+
+def _is_keyed_by_row(value: Any) -> bool:
+    return isinstance(value, dict) and len(value) > _FEW and all(key[:1].isdecimal() for key in value)
+
+
+def _is_list_of(value: Any, kind: type) -> TypeGuard[list[Any]]:
+    return isinstance(value, list) and all(isinstance(item, kind) for item in value)
+
+
+def _key_cell(key: str) -> dict[str, str]:
+    """A row's key is its number, or else its time: a date, or a Unix time of nine digits or more."""
+    return {ROW_NAMES if key.isdecimal() and len(key) < 9 else "time": key}

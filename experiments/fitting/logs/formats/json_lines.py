@@ -1,0 +1,110 @@
+"""Reads JSON Lines, which has one record on each line, into a table of text."""
+
+import json
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.json
+
+from timely_env.experiments.fitting.logs.formats.arrow_columns import as_text
+from timely_env.experiments.fitting.logs.formats.arrow_tables import TableBuilder
+from timely_env.experiments.fitting.logs.formats.json_values import (
+    RECORDS_AT_ONCE,
+    blank_comments,
+    check_depth,
+    columns_of,
+)
+from timely_env.experiments.fitting.logs.formats.text_blocks import Text
+from timely_env.experiments.fitting.logs.reading import Reading
+from timely_env.experiments.fitting.logs.text_table import to_mask
+
+#: Arrow pads each record to all the keys that it meets. It gets pieces in which records times keys is below this.
+_PIECE_CELLS = 2 * 10**7
+#: So short a start of a block cannot hold more cells than that.
+_SAMPLE_CHARACTERS = 16_000
+
+
+def is_json_lines(text: Text) -> bool:
+    """Whether a whole record on the first line is followed by another."""
+    return re.match(r"\s*(\{.*\}[ \t]*\n\s*\{|\[.*\][ \t]*\n\s*\[)", blank_comments(text.head)) is not None
+
+
+def read_json_lines(reading: Reading, text: Text) -> pd.DataFrame:
+    """A column for each key, and a row for each line that is not blank."""
+    reading.notes.append("JSON Lines")
+    builder = TableBuilder(reading)
+    for first, body, is_open in text.blocks():
+        body = blank_comments(body)
+        check_depth(reading, body)
+        if is_open and not body.endswith("\n") and not _is_whole(body.rpartition("\n")[2]):
+            reading.skipped([first + body.count("\n")], "last line, which is cut off")
+            body = body.rpartition("\n")[0]
+        if (table := _parse_if_alike(body)) is not None:
+            builder.add(as_text(table), len(table), first + np.arange(len(table)))
+        else:
+            _add_lines(reading, builder, body, first)
+    return builder.table()
+
+
+def _parse_if_alike(text: str) -> pa.Table | None:
+    """The usual case, at speed: each line is a record, with no key or type that the first few records lack."""
+    start = text[: text.rfind("\n", 0, _SAMPLE_CHARACTERS) + 1]
+    sample = _parse_with_arrow(start)
+    if sample is None or not sample.num_columns or text.count("{") * _count_fields(sample.schema) > _PIECE_CELLS:
+        return None
+    table = _parse_with_arrow(text, sample.schema)
+    return table if table is not None and len(table) == text.count("\n") + 1 else None
+
+
+def _count_fields(fields: Iterable[pa.Field]) -> int:
+    """At any depth."""
+    return sum(1 + _count_fields(map(one.type.field, range(one.type.num_fields))) for one in fields)
+
+
+def _add_lines(reading: Reading, builder: TableBuilder, text: str, first: int) -> None:
+    is_small = text.count("{") * text.count(":") <= _PIECE_CELLS
+    if not is_small and (middle := max(text.rfind("\n", 0, len(text) // 2), 0) or text.find("\n", 1)) > 0:
+        _add_lines(reading, builder, text[:middle], first)
+        _add_lines(reading, builder, text[middle + 1 :], first + text.count("\n", 0, middle + 1))
+        return
+    lines = pc.utf8_trim_whitespace(pc.split_pattern(pa.array([text]), "\n").flatten())
+    places = np.flatnonzero(to_mask(pc.not_equal(lines, "")))
+    table = _parse_with_arrow(text) if is_small else None
+    if table is not None and (len(table) == len(places) or not table.num_columns):
+        reading.check_size(columns=table.num_columns)
+        builder.add(as_text(table), len(places), first + places)
+        return
+    for start in range(0, len(places), RECORDS_AT_ONCE):
+        some = places[start : start + RECORDS_AT_ONCE]
+        records = []
+        for place, line in zip(some.tolist(), lines.take(some).to_pylist(), strict=True):
+            try:
+                records.append(json.loads(line))
+            except ValueError as error:
+                raise reading.error(f"it is not JSON ({error}). Fix or remove the line.", first + place) from None
+        builder.add(columns_of(reading, records), len(some), first + some)
+
+
+def _parse_with_arrow(text: str, schema: pa.Schema | None = None) -> pa.Table | None:
+    """None if some key has values of several types, or does not fit the `schema`."""
+    if not text.lstrip().startswith("{"):
+        return None
+    content = text.encode()
+    try:
+        options = pyarrow.json.ReadOptions(use_threads=False, block_size=len(content) + 1)
+        keys = pyarrow.json.ParseOptions(schema, unexpected_field_behavior="infer" if schema is None else "error")
+        return pyarrow.json.read_json(pa.py_buffer(content), options, keys)
+    except pa.ArrowException:
+        return None
+
+
+def _is_whole(line: str) -> bool:
+    try:
+        json.loads(line)
+    except ValueError:
+        return False
+    return True

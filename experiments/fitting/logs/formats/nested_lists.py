@@ -1,0 +1,115 @@
+"""Opens the lists inside records, such as `{"time": 1, "replies": [{"rtt": 40}, {"rtt": 42}]}`, into a row an item.
+
+A list is opened when it holds what is being read, and the record around it does not. Any other list is left empty.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from timely_env.experiments.fitting.logs.formats.arrow_columns import (
+    Columns,
+    blank,
+    column_as_text,
+    is_list,
+    list_lengths,
+    row_count,
+)
+from timely_env.experiments.fitting.logs.numbers import looks_numeric
+from timely_env.experiments.fitting.logs.reading import Reading, listed
+from timely_env.experiments.fitting.logs.text_table import first_values
+
+#: A list of lists that all have one length, up to this, is a list of rows such as `[time, value]`.
+_WIDEST_ROW = 16
+
+
+def unnest(reading: Reading, blocks: list[Columns], lines: np.ndarray) -> tuple[list[Columns], np.ndarray]:
+    """The blocks with only text in them, and each row's number in the file. An item repeats its record's cells."""
+    while name := _list_to_open(reading, blocks):
+        reading.notes.append(f"each item of the list {name!r} is a row")
+        counts = [np.maximum(_lengths(block, name), 1) for block in blocks]
+        repeated = sum(
+            int(count @ pc.binary_length(cells).to_numpy())
+            for block, count in zip(blocks, counts, strict=True)
+            for cells in block.values()
+            if not is_list(cells)
+        )
+        reading.check_size(repeated, sum(int(count.sum()) for count in counts), max(map(len, blocks)))
+        blocks, lines = [_open(block, name) for block in blocks], np.repeat(lines, np.concatenate(counts))
+        reading.check_size(rows=len(lines), columns=len({key for block in blocks for key in block}))
+    return [{key: blank(len(one)) if is_list(one) else one for key, one in block.items()} for block in blocks], lines
+
+
+def _list_to_open(reading: Reading, blocks: list[Columns]) -> str | None:
+    if not any(is_list(cells) for block in blocks for cells in block.values()):
+        return None
+    holders: dict[str, str] = {}
+    outside = False
+    some = blocks[:: len(blocks) // 20 + 1]
+    for block in some:
+        for name, cells in block.items():
+            if not is_list(cells):
+                outside |= _holds_wanted(reading, name, cells)
+            elif inner := next((key for key, one in _leaves(name, cells) if _holds_wanted(reading, key, one)), None):
+                holders[name] = inner
+    if not holders:
+        return None
+    if outside:
+        reading.notes.append(f"values inside lists are left out. To read them, name {listed(list(holders.values()))}")
+        return None
+    first, *others = holders
+    if any((_lengths(block, first) != _lengths(block, other)).any() for block in some for other in others):
+        raise reading.error(
+            f"its values may be in any of the lists {listed(list(holders.values()))}. Pick one with --column for "
+            "delays, or --signal for signals."
+        )
+    return first
+
+
+def _holds_wanted(reading: Reading, name: str, cells: pa.Array) -> bool:
+    """Whether a column has a wanted name, and numbers that vary."""
+    if not reading.is_wanted(name):
+        return False
+    text = pd.Series(pd.arrays.ArrowExtensionArray(cells))
+    return looks_numeric(text) and len(set(first_values(text))) > 1
+
+
+def _leaves(name: str, cells: pa.Array) -> Iterator[tuple[str, pa.Array]]:
+    """The columns of text inside a column of lists, at any depth."""
+    for key, inner in _items(name, cells, 10_000).items():
+        yield from _leaves(key, inner) if is_list(inner) else [(key, inner)]
+
+
+def _items(name: str, cells: pa.Array, most: int | None = None) -> Columns:
+    """The items of all the lists in a column, as rows."""
+    items = cells.flatten()[:most]
+    if is_list(items) and len(items):
+        widths = list_lengths(items)
+        if 1 < widths.min() == widths.max() <= _WIDEST_ROW:
+            fields = [pc.list_element(items, place) for place in range(widths[0])]
+            items = pa.StructArray.from_arrays(fields, [f"column {place + 1}" for place in range(widths[0])])
+    return column_as_text(name, items)
+
+
+def _lengths(block: Columns, name: str) -> np.ndarray:
+    opens = name in block and is_list(block[name])
+    return list_lengths(block[name]).astype(np.int64) if opens else np.zeros(row_count(block), np.int64)
+
+
+def _open(block: Columns, name: str) -> Columns:
+    """Lists of the same lengths as this one are opened beside it. An empty list gives a row of empty cells."""
+    lengths = _lengths(block, name)
+    parents = np.repeat(np.arange(lengths.size), np.maximum(lengths, 1))
+    filled = lengths[parents] > 0
+    places = pa.array(np.cumsum(filled) - 1, mask=~filled)
+    opened: Columns = {}
+    for key, cells in block.items():
+        if not is_list(cells):
+            opened[key] = cells.take(parents)
+        elif (list_lengths(cells) == lengths).all():
+            for inner, items in _items(key, cells).items():
+                opened[inner] = items.take(places) if is_list(items) else items.take(places).fill_null("")
+    return opened or {name: blank(parents.size)}

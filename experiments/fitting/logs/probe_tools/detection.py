@@ -1,0 +1,70 @@
+"""Recognises which program printed a log, and runs that program's parser over the lines."""
+
+import re
+
+import pandas as pd
+
+from timely_env.experiments.fitting.logs.formats.text_blocks import Text
+from timely_env.experiments.fitting.logs.limits import MAX_TOOL_LINES
+from timely_env.experiments.fitting.logs.probe_tools import fping, irtt, mtr, ping
+from timely_env.experiments.fitting.logs.probe_tools.events import (
+    OTHER_LINE,
+    REQUEST,
+    SUMMARY,
+    EventBlock,
+    normalize_output,
+)
+from timely_env.experiments.fitting.logs.probe_tools.mtr import MTR_SUMMARY
+from timely_env.experiments.fitting.logs.reading import Reading
+
+#: In the order in which they are tried.
+_TOOLS = {"fping": fping, "irtt": irtt, "mtr": mtr, "ping": ping}
+
+
+def detect_tool(reading: Reading, text: Text) -> str | None:
+    """The tool whose output this is, if any."""
+    head = "\n".join(
+        line[:400].rpartition(" ")[0] if len(line) > 400 else line
+        for line in normalize_output(text.head[:200_000]).split("\n")
+    )
+    if re.search(r"loss%\W+snt\W|^<mtr ", head, re.MULTILINE):
+        raise reading.error(MTR_SUMMARY)
+    return next((name for name, module in _TOOLS.items() if re.search(module.SIGNATURE, head, re.MULTILINE)), None)
+
+
+def read_events(reading: Reading, text: Text, tool: str) -> pd.DataFrame:
+    """Each line's number, `kind`, `host`, `seq`, `delay` in seconds and `stamp`."""
+    reading.warn_unused(f"the output of {tool}", "delimiter", "decimal")
+    listing = tool == "fping" and not re.search(fping.PACKET_LINE, normalize_output(text.head[:200_000]))
+    if (text.count(b" ") if listing else text.lines) > MAX_TOOL_LINES:
+        raise reading.error(f"it has over {MAX_TOOL_LINES:,} lines or listed delays, which is the limit. Use a part.")
+    blocks, empty, filled = [], 0, 0
+    for first, body, is_open in text.blocks():
+        lines = EventBlock(body, first)
+        _TOOLS[tool].parse(lines)
+        events = fping.parse_lists(lines) if listing else lines.events()
+        found = len(events) if listing else int((events["kind"] != OTHER_LINE).sum())
+        empty, filled = empty + max(len(lines.text) - found, 0), filled + found
+        reading.check_empty_rows(empty, filled)
+        if is_open and len(events) and not listing and (text.cut or _is_truncated(events, body, tool)):
+            reading.skipped(events["line"].to_numpy()[-1:], "last line, which is cut off")
+            events = events.iloc[:-1]
+        blocks.append(events[events["line"] > (reading.skip_rows or 0)])
+    hosts = pd.api.types.union_categoricals(
+        [pd.Categorical(block.pop("host").cat.rename_categories(str)) for block in blocks if len(block)]
+        or [pd.Categorical([])]
+    )
+    return pd.concat(blocks, ignore_index=True).assign(host=hosts)
+
+
+def _is_truncated(events: pd.DataFrame, body: str, tool: str) -> bool:
+    kinds, last = events["kind"].to_numpy(), body.rpartition("\n")[2].lower()
+    if tool == "mtr":
+        before = [line for line in body[-2000:].lower().split("\n")[1:-1] if line[:2] == last[:2]]
+        return (
+            not before
+            or len(last.split()) < len(before[-1].split())
+            or len(last.split()[-1]) < len(before[-1].split()[-1])
+        )
+    failed = re.search(r"timed out|timeout|unreachable|failure|failed|expired|no answer", last)
+    return bool((kinds[-1] == REQUEST and not failed) or (kinds[-1] == OTHER_LINE and SUMMARY not in kinds[-12:]))

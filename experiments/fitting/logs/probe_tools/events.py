@@ -1,0 +1,88 @@
+"""The events that every probing tool's output is parsed into, and the helpers that the parsers share.
+
+An event is one line of the output, or one record of its JSON. Its `kind` is a start, a request, a reply or a summary.
+It may have a `host`, a sequence number `seq`, a `delay` and a time `stamp`.
+"""
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from timely_env.experiments.fitting.logs.column_names import canonical
+from timely_env.experiments.fitting.logs.text_table import to_mask
+from timely_env.numerics.decay import Array
+
+#: What a line is. A run lies between a START and a SUMMARY, and a REQUEST packet is lost unless it has a REPLY.
+OTHER_LINE, START, REPLY, REQUEST, SUMMARY = range(5)
+NUMBER_PATTERN = r"-?\d+(?:[.,]\d+)?"
+STAMP_PATTERN = r"^\s*\[(?P<stamp>\d+[.,]\d+)\]"
+
+
+class Events(NamedTuple):
+    """The events of one host, as arrays. A value that a line lacks is NaN, and times are in seconds."""
+
+    kind: np.ndarray
+    line: np.ndarray
+    seq: Array
+    delay: Array
+    stamp: Array
+
+    def rows(self, which: Any) -> "Events":
+        """Some of the events."""
+        return Events(*(values[which] for values in self))
+
+
+def normalize_output(text: str) -> str:
+    """In lower case, without a terminal's colours or a web page's spaces, which would make a reply look lost."""
+    text = re.sub(r"\x1b\[[\d;]*[mK]", "", text) if "\x1b" in text else text
+    return canonical(text.replace("\xa0", " ").lower())
+
+
+class EventBlock:
+    """A block of a tool's lines, in lower case, and the events that its parser has found in them so far."""
+
+    def __init__(self, text: str, first: int) -> None:
+        lines = pc.split_pattern(pa.array([normalize_output(text)]), "\n").flatten()
+        self.text, count = lines, len(lines)
+        self.found: dict[str, Any] = {
+            "line": first + np.arange(count, dtype=np.int32),
+            "kind": np.zeros(count, np.int8),
+            **{name: np.full(count, np.nan) for name in ("seq", "delay", "stamp")},
+        }
+        self.hosts = pa.repeat("", count)
+
+    def match(self, pattern: str, kind: int | None = None) -> Any:
+        """Which lines hold `pattern`. With `kind`, only those of no kind so far, and they become of this one."""
+        if kind is None:
+            return to_mask(pc.match_substring_regex(self.text, pattern))
+        free, hit = np.flatnonzero(self.found["kind"] == OTHER_LINE), np.zeros(len(self.text), bool)
+        hit[free] = to_mask(pc.match_substring_regex(self.text.take(free), pattern))
+        self.found["kind"][hit] = kind
+        return hit
+
+    def texts(self, rows: Any, pattern: str) -> Any:
+        """The pattern's groups in these lines, null where it is not found."""
+        return pc.extract_regex(self.text.filter(pa.array(rows)), pattern)
+
+    def take(self, rows: Any, pattern: str, scale: float = 1.0) -> Any:
+        """Keep the groups that are named as the events' columns. A delay is divided by `scale`."""
+        groups = self.texts(rows, pattern)
+        for field, cells in zip(groups.type, groups.flatten(), strict=True):
+            if field.name == "host":
+                self.hosts = pc.replace_with_mask(
+                    self.hosts, pa.array(rows), pc.coalesce(cells, self.hosts.filter(pa.array(rows)))
+                )
+            elif field.name in self.found:
+                cells = pc.if_else(pc.equal(cells, ""), None, pc.replace_substring(cells, ",", "."))
+                values = cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+                self.found[field.name][rows] = values / scale if field.name == "delay" else values
+        return groups
+
+    def events(self) -> pd.DataFrame:
+        """A row for each line that is not blank."""
+        table = pd.DataFrame(self.found | {"host": self.hosts.dictionary_encode().to_pandas()})
+        return table[(table["kind"] != OTHER_LINE) | self.match(r"\S")]

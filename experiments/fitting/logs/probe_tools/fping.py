@@ -1,0 +1,66 @@
+"""Parses the output of `fping`: a line for each packet, or the list of delays that `-C` prints."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from timely_env.experiments.fitting.logs.probe_tools.events import (
+    NUMBER_PATTERN,
+    REPLY,
+    REQUEST,
+    STAMP_PATTERN,
+    SUMMARY,
+    EventBlock,
+)
+from timely_env.experiments.fitting.logs.reading import Reading
+from timely_env.numerics.decay import Array
+
+PACKET_LINE = r"(?P<host>\S+(?: \(\S+\))?)\s+:\s+\[(?P<seq>\d+)\]\s*,\s*"
+_DELAY_LIST = r"^(?P<host>\S+)\s+:(?P<all>(?: (?:\d+[.,]?\d*|-)){5,}) *$"
+SIGNATURE = PACKET_LINE + "|" + _DELAY_LIST.replace("P<host>", ":") + "| : xmt/rcv/"
+
+
+def parse(lines: EventBlock) -> None:
+    """Mark the replies, the time-outs and the summaries."""
+    replies = lines.match(PACKET_LINE + rf"\d+\s+bytes\s*,\s*{NUMBER_PATTERN}\s*ms", REPLY)
+    failures = lines.match(PACKET_LINE + "timed out", REQUEST)
+    lines.take(replies, PACKET_LINE + rf"\d+\s+bytes\s*,\s*(?P<delay>{NUMBER_PATTERN})\s*ms", 1000)
+    lines.take(failures, PACKET_LINE)
+    lines.take(replies, STAMP_PATTERN)
+    summaries = lines.match(r"^\S+.* : xmt/rcv", SUMMARY)
+    lines.take(summaries, r"^(?P<host>\S+(?: \(\S+\))?)\s+: xmt/rcv/%loss = (?P<seq>\d+)/")
+
+
+def parse_lists(lines: EventBlock) -> pd.DataFrame:
+    """`fping -C` lists all of a host's delays on one line, with a dash for a loss."""
+    runs = [pd.DataFrame({"line": [], "kind": [], "seq": [], "delay": [], "stamp": [], "host": []})]
+    for line, whole in zip(lines.found["line"], lines.text.to_pylist(), strict=True):
+        if found := re.match(_DELAY_LIST, whole):
+            delays = pd.to_numeric(pd.Series(found["all"].replace(",", ".").split()), errors="coerce") / 1000
+            kinds = np.where(delays.isna(), REQUEST, REPLY)
+            runs.append(
+                pd.DataFrame(
+                    {
+                        "line": line,
+                        "kind": kinds,
+                        "seq": delays.index * 1.0,
+                        "delay": delays,
+                        "stamp": np.nan,
+                        "host": found["host"],
+                    }
+                )
+            )
+    return pd.concat(runs[1:] or runs, ignore_index=True).astype({"host": "category"})
+
+
+def warn_of_timeout(reading: Reading, delays: Array) -> None:
+    """fping prints a reply that comes after its time-out just as it prints a loss, so the log cannot tell which."""
+    lost = np.isnan(delays)
+    if lost.any() and not lost.all():
+        reading.warnings.append(
+            f"fping discards any reply that comes after its time-out, so the {lost.sum():,} lost packets may only "
+            f"have been slow, and the longest delays may be missing (the longest here is {np.nanmax(delays):.3g} s). "
+            "Unless you set -t, the time-out is the period -p, and at most 2 s. To keep late replies, log with a -t "
+            "far above any delay, such as `fping -t 5000`."
+        )

@@ -1,0 +1,27 @@
+"""Recognises RIPE Atlas's ping results, a JSON format whose round-trip times are in ms and do not say so."""
+
+import pandas as pd
+import pyarrow.compute as pc
+
+from timely_env.experiments.fitting.logs.reading import Reading
+from timely_env.experiments.fitting.logs.text_table import to_arrow, to_mask
+
+_DELAYS = ("result.rtt", "min", "avg", "max")
+
+
+def is_ping_result(table: pd.DataFrame) -> bool:
+    """Whether a table that was read from JSON has the keys of such results."""
+    return {"prb_id", "sent", "rcvd", "min", "avg", "max"} <= set(table.columns)
+
+
+def name_columns(reading: Reading, table: pd.DataFrame) -> pd.DataFrame:
+    """With the unit in the delays' names, and without duplicate replies. A packet with no `rtt` is lost."""
+    reading.notes.append("RIPE Atlas ping results, whose delays are in ms")
+    if "result.dup" in table:
+        duplicate = to_mask(pc.not_equal(to_arrow(table["result.dup"]), ""))
+        reading.skipped(table.index[duplicate], "duplicate replies")
+        table = table[~duplicate]
+    table = table.rename(columns={name: f"{name} (ms)" for name in _DELAYS})
+    reading.fields = list(table.columns)
+    table.attrs["missing"] = "lost"
+    return table

@@ -1,0 +1,118 @@
+"""Turns the sequence numbers that a tool prints into each packet's place in its run.
+
+ICMP's numbers have 16 bits, so they wrap around. A step back is then a late reply, a new run, or an outage so long that
+the numbers went most of the way round. The delays, the time stamps and the summary's count tell which.
+"""
+
+import numpy as np
+import pandas as pd
+
+from timely_env.experiments.fitting.logs.limits import MAX_UNLISTED_PACKETS
+from timely_env.experiments.fitting.logs.probe_tools.events import START, SUMMARY, Events
+from timely_env.experiments.fitting.logs.reading import Reading
+from timely_env.numerics.decay import Array
+
+WRAP = 2**16
+#: A reply may come so many places out of order with no check that its delay allows it.
+_REORDERING = 100
+#: Linux's ping sends no faster than this, in seconds, while nothing answers.
+_UNANSWERED_INTERVAL = 0.0102
+
+
+def find_restarts(kind: np.ndarray, seq: Array) -> np.ndarray:
+    """Where the numbers start again and go on from there, which a late reply or a wrap does not look like."""
+    places, found = np.flatnonzero((kind > START) & (kind < SUMMARY) & ~np.isnan(seq)), np.zeros(kind.size, bool)
+    for at in np.flatnonzero(np.diff(seq[places]) < -1) + 1:
+        before, first, *later = seq[places[at - 1 : at + 3]]
+        goes_on = len(later) == 2 and all(first < one <= min(first + 10, before) for one in later)
+        found[places[at]] = goes_on and first <= 3 and before < WRAP - 1000
+    return found
+
+
+def unwrap(reading: Reading, events: Events, sent: int) -> np.ndarray:
+    """Each request's or reply's sequence number, counted on past any wrap. `sent` is the summary's count, or 0."""
+    seq = _filled(events.seq)
+    if seq.size < 2 or seq.max() >= WRAP:  # fping and irtt count in more bits
+        return seq.astype(np.int64)
+    steps = (np.diff(seq) + WRAP // 2) % WRAP - WRAP // 2
+    send_times = events.stamp - events.delay
+    pauses = np.diff(pd.Series(send_times).ffill().to_numpy())
+    paces = pauses[steps > 0] / steps[steps > 0]
+    pace = float(np.median(paces[paces > 0])) if (paces > 0).any() else None
+
+    outages = _steps_back_that_are_outages(seq, steps, events.delay, pace)
+    if pace is not None:
+        outages = outages[~(pauses[outages] < 0.5 * pace * (steps[outages] + WRAP))]
+    steps[outages] += WRAP
+    unexplained = np.nan_to_num(pauses / pace - steps) if pace else np.zeros(steps.size)
+    if sent:
+        # The count is exact. It may show whole turns of the numbers that nothing else does, or rule an outage out.
+        turns = int((sent - 1 - np.cumsum(steps).max()) // WRAP)
+        if turns < 0 and outages.size and sent > seq.size / 2:
+            steps[outages[turns:]] -= WRAP
+        elif turns > 0:
+            _add_turns(steps, turns, unexplained, pace is not None)
+    elif pace is not None:
+        for place in np.flatnonzero(unexplained > WRAP / 2)[:1000]:
+            steps[place] += WRAP * _turns_in_pause(reading, steps[place], pauses[place], pace, events.line[place + 1])
+    elif outages.size:
+        reading.warnings.append(
+            f"the sequence numbers fall at line {events.line[outages[0] + 1]}, which is taken as an outage of "
+            f"{steps[outages[0]] - 1:,.0f} packets. If two logs were joined there, give one. `ping -D` shows which."
+        )
+    return (seq[0] + np.append(0, np.cumsum(steps))).astype(np.int64)
+
+
+def _filled(seq: Array) -> Array:
+    """A line with no number is of the packet after the last."""
+    known = ~np.isnan(seq)
+    if known.all():
+        return seq
+    after = pd.Series(~known).groupby(np.cumsum(known)).cumsum()
+    return (pd.Series(seq).ffill().fillna(0) + after).to_numpy()
+
+
+def _steps_back_that_are_outages(seq: Array, steps: Array, delays: Array, pace: float | None) -> np.ndarray:
+    """The steps back that no late or repeated reply explains."""
+    places = np.flatnonzero(steps < -_REORDERING)
+    # A reply that is n places late has taken n intervals. With no stamps, an interval is taken as 1 ms or more.
+    places = places[~(delays[places + 1] > -0.5 * steps[places] * (pace or 1e-3))]
+    # After a stray reply the numbers jump forward again, and after an outage they go on from where they are.
+    ahead = np.append(steps, np.zeros(10))[places[:, None] + np.arange(1, 11)]
+    places = places[(ahead.sum(axis=1) > 0) & (np.abs(ahead.cumsum(axis=1) + steps[places, None]).min(axis=1) > 50)]
+    # Lines that were copied twice repeat their delays too.
+    return np.array([place for place in places[:1000] if not _is_copy(seq, delays, place, steps[place])], np.intp)
+
+
+def _is_copy(seq: Array, delays: Array, place: int, step: float) -> bool:
+    start = max(place + int(step), 0)
+    earlier = start + np.flatnonzero(seq[start : place + 1] == seq[place + 1])
+    again = delays[place + 1 : place + 11]
+    return any(np.array_equal(delays[at : at + again.size], again, equal_nan=True) for at in earlier)
+
+
+def _add_turns(steps: Array, turns: int, unexplained: Array, stamped: bool) -> None:
+    """Put whole turns of the numbers into the longest pauses, or with no stamps into the largest jump.
+
+    Any that fit in neither are left to the end of the run.
+    """
+    if not stamped:
+        steps[np.abs(steps - 1).argmax()] += WRAP * turns * (steps != 1).any()
+        return
+    for _ in range(min(turns, MAX_UNLISTED_PACKETS // WRAP + 1)):
+        if unexplained[longest := unexplained.argmax()] > WRAP / 2:
+            steps[longest] += WRAP
+            unexplained[longest] -= WRAP
+
+
+def _turns_in_pause(reading: Reading, step: float, pause: float, pace: float, line: int) -> int:
+    """How often the numbers went all the way round during a long pause, by the packets that it had time for."""
+    for interval in (max(pace, _UNANSWERED_INTERVAL), pace):
+        turns = round((pause / interval - step) / WRAP)
+        if turns >= 0 and abs(step + WRAP * turns - pause / interval) < 0.05 * min(pause / interval, 2 * WRAP):
+            return turns
+    reading.warnings.append(
+        f"the stamps pause for {pause:,.0f} s before line {line}, but the sequence numbers show only "
+        f"{max(step - 1, 0):,.0f} lost packets. If probes were sent all that time, pass --erasure."
+    )
+    return 0

@@ -1,0 +1,80 @@
+"""The state of one log while it is read: the user's options, and the notes and warnings to print afterwards."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from timely_env.experiments.fitting.logs.limits import MAX_BYTES, MAX_CELLS, MAX_COLUMNS, MAX_EMPTY_ROWS, MAX_ROWS
+
+
+@dataclass
+class Reading:
+    """One file while it is read: the user's options for it, and notes of each choice that the readers make."""
+
+    path: Path
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    skip_rows: int | None = None
+    sheet: str | None = None
+    #: What this file's own options start with on the command line.
+    prefix: str = "--"
+    #: The data frame of a log that is no file.
+    frame: Any = None
+    #: Each is `COLUMN=VALUE`. If they are `shared` with another log, those that do not fit this one go in `unmatched`.
+    where: Sequence[str] = ()
+    shared: bool = False
+    unmatched: dict[str, str] = field(default_factory=dict)
+    #: The values that mark no reading, or None to find them.
+    marks: Sequence[float] | None = None
+    #: Whether a column of this name may hold what is being read. It tells which nested list has the log's rows.
+    is_wanted: Callable[[str], bool] = lambda name: False
+    #: The columns in the file's order, and for those that have been merged, into which.
+    fields: list[str] = field(default_factory=list)
+    merged: dict[str, str] = field(default_factory=dict)
+    #: The lines at which a table is broken by a comment or a second header.
+    breaks: list[int] = field(default_factory=list)
+    #: What the numbers of a table's index count.
+    counts: str = "line"
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def error(self, message: str, line: int | None = None) -> ValueError:
+        """An error that names the file and the line."""
+        return ValueError(f"{self.path}{f', {self.counts} {line}' if line else ''}: {message}")
+
+    def skipped(self, lines: Any, what: str) -> None:
+        """Note rows that are left out."""
+        if len(lines):
+            listed = ", ".join(map(str, lines[:5])) + ", ..." * (len(lines) > 5)
+            self.notes.append(f"skipped {len(lines):,} {what}: {self.counts}{'s' * (len(lines) > 1)} {listed}")
+
+    def warn_unused(self, form: str, *options: str) -> None:
+        """Warn of each of these options that is given, as it means nothing for this format."""
+        for name in options:
+            if getattr(self, name) is not None:
+                self.warnings.append(f"{self.prefix}{name.replace('_', '-')} had no effect, as {self.path} is {form}.")
+
+    def check_size(self, size: int = 0, rows: int = 0, columns: int = 0) -> None:
+        """Refuse a log that is past a limit."""
+        if size > MAX_BYTES:
+            raise self.error(f"it unpacks to over {MAX_BYTES // 2**20} MiB, which is the limit. Use a part of it.")
+        if rows > MAX_ROWS:
+            raise self.error(f"it has over {MAX_ROWS:,} rows, which is the limit. Use a part of it.")
+        if columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
+            raise self.error(
+                f"it has over {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells, which is the limit. Cut it down."
+            )
+
+    def check_empty_rows(self, empty: int, filled: int) -> None:
+        """Refuse a log that has held almost nothing so far, without reading the rest."""
+        if empty > filled + MAX_EMPTY_ROWS:
+            raise self.error(
+                f"its empty rows outnumber the others by over {MAX_EMPTY_ROWS:,}, which is the limit. Remove them."
+            )
+
+
+def listed(names: Any) -> str:
+    """Names from a file, quoted, for a message."""
+    return ", ".join(repr(str(name)[:60]) for name in names[:16]) + ", ..." * (len(names) > 16)

@@ -1,0 +1,84 @@
+"""Applies `--where COLUMN=VALUE`, which keeps only some of a log's rows."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from timely_env.experiments.fitting.logs.column_lookup import find_column
+from timely_env.experiments.fitting.logs.column_names import fold
+from timely_env.experiments.fitting.logs.reading import Reading, listed
+from timely_env.experiments.fitting.logs.run_boundaries import run_starts
+from timely_env.experiments.fitting.logs.text_table import Mask, factorize
+
+MAX_LABELS = 100_000
+
+
+def conditions_by_column(
+    reading: Reading, find: Callable[[str], str | None], columns: Sequence[str]
+) -> dict[str, dict[str, str]]:
+    """For each column that `--where` names: each condition, with its value."""
+    found: dict[str, dict[str, str]] = {}
+    for condition in reading.where:
+        wanted, _, value = condition.partition("=")
+        if (name := find(wanted.strip())) is None:
+            _report_unmatched(
+                reading, condition, f"it has no column {wanted!r}. Give --where one of: {listed(columns)}."
+            )
+        else:
+            found.setdefault(name, {})[condition] = value.strip()
+    return found
+
+
+def matching_labels(reading: Reading, column: str, names: list[str], wanted: dict[str, str]) -> Mask | None:
+    """Which of a column's values some condition picks, or None if none is for this log."""
+    picked = np.zeros(len(names), bool)
+    for condition, value in wanted.items():
+        if any(hits := [_is_named(name, value) for name in names]):
+            picked |= hits
+            reading.notes.append(f"only {condition} (--where)")
+        else:
+            _report_unmatched(
+                reading, condition, f"no row has {condition}. Give --where {column}= one of {listed(names)}."
+            )
+    return picked if picked.any() else None
+
+
+def _is_named(name: str, value: str) -> bool:
+    if fold(value) in ("*", fold(name), *fold(name).removesuffix(")").split(" (")):
+        return True
+    try:
+        return len(name) < 16 and float(name) == float(value)
+    except ValueError:
+        return False
+
+
+def _report_unmatched(reading: Reading, condition: str, message: str) -> None:
+    if not reading.shared:
+        raise reading.error(message)
+    reading.unmatched[condition] = message
+
+
+def filter_rows(reading: Reading, table: pd.DataFrame) -> tuple[pd.DataFrame, set[str]]:
+    """The rows that `--where` picks, and the columns that it settles. One that the file lacks may be `run`."""
+    kept, settled = np.ones(len(table), bool), set()
+    wanted = conditions_by_column(
+        reading, lambda name: find_column(reading, name) or ("run" if name == "run" else None), reading.fields
+    )
+    for name, values in wanted.items():
+        found = factorize(table[name], MAX_LABELS) if name in table else _runs(reading, table)
+        if found is None:
+            raise reading.error(f"column {name!r} has over {MAX_LABELS:,} values, so --where cannot pick by it.")
+        if (
+            picked := matching_labels(reading, name, [*found[1], ""][: len(found[1]) + (found[0].min() < 0)], values)
+        ) is not None:
+            kept &= picked[found[0]]
+            settled.add(name)
+    if not kept.any():
+        raise reading.error("no row meets every --where. Leave one out.")
+    return table if kept.all() else table[kept], settled
+
+
+def _runs(reading: Reading, table: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
+    starts = run_starts(reading, table)
+    return np.searchsorted(starts, np.arange(len(table)), "right"), [str(n + 1) for n in range(starts.size + 1)]

@@ -1,0 +1,134 @@
+"""Works out when each packet in a table of delays was sent: from a column of times, or from `--interval`."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from timely_env.experiments.fitting.logs.column_kinds import column_kind
+from timely_env.experiments.fitting.logs.column_lookup import pick_column
+from timely_env.experiments.fitting.logs.column_names import (
+    DELAY,
+    OTHER_MEASURE,
+    RECEIVED,
+    SENT,
+    SEQUENCE,
+    TIME,
+    has_word,
+    split_words,
+    unit_in,
+    unit_spelled,
+)
+from timely_env.experiments.fitting.logs.numbers import coerce_numbers, looks_numeric
+from timely_env.experiments.fitting.logs.reading import Reading, listed
+from timely_env.experiments.fitting.logs.timestamps.parsing import read_times, require_times
+from timely_env.numerics.decay import Array
+
+
+@dataclass(frozen=True)
+class SendOptions:
+    """The user's options for the send times. A `column` of `none` says that no column has them."""
+
+    column: str | None = None
+    unit: str | None = None
+    date_order: str | None = None
+    interval: float | None = None
+
+
+def send_times(reading: Reading, others: pd.DataFrame, delays: Array, options: SendOptions) -> Array | None:
+    """Each row's send time in seconds, from the columns besides the delay's. None if nothing tells."""
+    if options.interval:
+        name = next((name for name in others if has_word(name, SEQUENCE)), None)
+        numbers = coerce_numbers(others[name]) if name else np.empty(0)
+        counted = numbers.size == len(others) and bool((np.diff(np.sort(numbers)) > 0).all())
+        by = f", as counted by {name!r}" if counted else ""
+        reading.notes.append(f"probes are {options.interval:g} s apart{by} (--interval)")
+        return options.interval * (numbers if counted else np.arange(len(others), dtype=np.float64))
+    if (options.column or "").lower() == "none":
+        return None
+    if options.column:
+        name = pick_column(reading, others, options.column, "--sent-column")
+        return _times_in(reading, others, name, delays, options)
+    clocks = [name for name in clock_columns(others) if name not in ("_start", "_stop")]  # InfluxDB's query range
+    found = list(filter(is_sent, clocks)) or [name for name in clocks if not has_word(name, RECEIVED)] or clocks
+    unnamed = [name for name in others if re.search(r"\bcolumn \d+$", name)]
+    found = prefer_plain_clock(others, found) or [name for name in unnamed if holds_unix_times(others[name])]
+    if len(found) > 1:
+        reading.notes.append(f"no send times are used (--sent-column): they may be in any of {listed(found)}")
+    if len(found) != 1:
+        return None
+    try:
+        return _times_in(reading, others, found[0], delays, options)
+    except ValueError as error:  # the delays are of use without them
+        reading.warnings.append(f"no send times are used (--sent-column): {error}")
+        return None
+
+
+def is_sent(name: str) -> bool:
+    """Whether a clock is named as the time of sending."""
+    return has_word(name, SENT) and not has_word(name, RECEIVED) and name != "_start"
+
+
+def clock_columns(table: pd.DataFrame) -> list[str]:
+    """The columns of timestamps, and those of numbers that are named like times and run one way."""
+    found = []
+    for name, cells in table.items():
+        named = has_word(name, TIME | SENT | RECEIVED | {"at", "stamp"}) and not has_word(name, OTHER_MEASURE)
+        ends = has_word(name, SENT | RECEIVED) and not has_word(name, DELAY) and (unit_in(name) or has_word(name, TIME))
+        ends = ends and looks_numeric(cells) and _seldom_repeats(cells)  # in rows of any order
+        if column_kind(cells) in ("timestamp", "clock") or (named and (ends or is_monotonic(cells))):
+            found.append(name)
+    return found
+
+
+def prefer_plain_clock(table: pd.DataFrame, clocks: list[str]) -> list[str]:
+    """Of several clocks, the only one named just as a time: `timestamp` is the event's, and `stored_timestamp` not."""
+    plain = [name for name in clocks if has_word(name, TIME) and all(map(_is_time_word, split_words(name)))]
+    return plain if len(plain) == 1 and column_kind(table[plain[0]]) in (None, "timestamp") else clocks
+
+
+def _is_time_word(word: str) -> bool:
+    return word in TIME or unit_spelled(word) is not None
+
+
+def is_monotonic(cells: pd.Series) -> bool:
+    """Whether a column's first numbers rise, or fall, nearly throughout."""
+    values = pd.Series(coerce_numbers(cells.head(1000))).dropna()
+    values = values[values > 0]  # 0 or -1 may stand for a packet that never came
+    return values.nunique() > 2 and abs(np.corrcoef(values.rank(), np.arange(len(values)))[0, 1]) > 0.97
+
+
+def holds_unix_times(cells: pd.Series) -> bool:
+    """Whether numbers rise, and lie between the years 2001 and 2065 as Unix times in s, ms, us or ns."""
+    values = coerce_numbers(cells.head(1000))
+    in_range = any(((values > 1e9 * scale) & (values < 3e9 * scale)).all() for scale in (1, 1e3, 1e6, 1e9))
+    return in_range and (has_word(str(cells.name), TIME) or is_monotonic(cells))
+
+
+def _seldom_repeats(cells: pd.Series) -> bool:
+    return 2 * cells.head(1000).nunique() > len(cells.head(1000))
+
+
+def _times_in(reading: Reading, table: pd.DataFrame, name: str, delays: Array, options: SendOptions) -> Array:
+    times = read_times(reading, table, name, options.unit, options.date_order, "--sent-unit").seconds
+    times = require_times(reading, table, name, times)
+    if np.ptp(times) == 0:
+        raise reading.error(f"column {name!r} holds one time only.")
+    if has_word(name, RECEIVED) and not has_word(name, SENT):
+        reading.notes.append(f"send times are {name!r} less the delay (--sent-column)")
+        return times - np.nan_to_num(delays)
+    reading.notes.append(f"send times in {name!r} (--sent-column)")
+    return times
+
+
+def spread_ties(times: Array) -> Array:
+    """A clock that is coarser than the probes gives several one time, so those are spread over its tick."""
+    starts = np.flatnonzero(np.append(True, times[1:] > times[:-1]))
+    if starts.size in (1, times.size):
+        return times
+    counts = np.diff(starts, append=times.size)
+    shares = np.arange(times.size, dtype=np.float64)
+    shares -= np.repeat(starts, counts)
+    shares *= np.repeat(np.diff(times[starts]).min() / counts, counts)
+    return np.add(shares, times, out=shares)

@@ -1,0 +1,206 @@
+"""Reads a sensor log into one time series for each signal.
+
+A log of wide form has a column for each signal. A log of long form has a column that says which signal a row is of.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from timely_env.experiments.fitting.logs.column_lookup import find_column, is_named_as, pick_column
+from timely_env.experiments.fitting.logs.column_names import COUNTER, LINK, TIME, has_word, is_label_of
+from timely_env.experiments.fitting.logs.formats.detection import as_table, open_log
+from timely_env.experiments.fitting.logs.limits import MAX_SIGNALS, MIN_ROWS
+from timely_env.experiments.fitting.logs.numbers import coerce_numbers, looks_numeric, read_numbers
+from timely_env.experiments.fitting.logs.reading import Reading, listed
+from timely_env.experiments.fitting.logs.row_filter import filter_rows
+from timely_env.experiments.fitting.logs.sentinels import find_sentinels
+from timely_env.experiments.fitting.logs.signal_ids import Groups, check_one_series, find_id_column, group_rows
+from timely_env.experiments.fitting.logs.signal_times import find_time_column
+from timely_env.experiments.fitting.logs.text_table import ROW_NAMES, first_values
+from timely_env.experiments.fitting.logs.timestamps.columns import combine_time_columns
+from timely_env.experiments.fitting.logs.timestamps.parsing import read_times, require_times
+from timely_env.numerics.decay import Array
+
+#: A series is nearly dead if it has one value for this share of its readings, or changes fewer times than this.
+STUCK_SHARE, MIN_CHANGES = 0.95, 5
+_DATE_PARTS = {"year", "month", "day", "hour", "minute", "second"}
+#: What InfluxDB adds to every export.
+_INFLUX = ("result", "table", "_start", "_stop")
+
+
+class Signal(NamedTuple):
+    """One process's readings, at rising times in seconds."""
+
+    name: str
+    times: Array
+    values: Array
+
+
+@dataclass(frozen=True)
+class SignalOptions:
+    """The user's options for a sensor log. An `id_column` of `none` forces the wide form."""
+
+    columns: Sequence[str] = ()
+    id_column: str | None = None
+    time_column: str | None = None
+    time_unit: str | None = None
+    date_order: str | None = None
+    step: float | None = None
+
+
+def read_signals(reading: Reading, options: SignalOptions) -> list[Signal]:
+    """Every signal in the file that has enough varying readings to fit, by column and then by id."""
+    named = options.columns
+    reading.is_wanted = (lambda name: any(is_named_as(name, one) for one in named)) if named else _may_be_signal
+    table, settled = filter_rows(reading, as_table(reading, open_log(reading)))
+    chosen = [pick_column(reading, table, name, "--signal") for name in dict.fromkeys(options.columns)]
+    plain = [find_column(reading, options.id_column or "")]
+    if options.time_unit:  # it says that the times are plain numbers
+        plain += [name for name in table if looks_numeric(table[name])]
+    not_times = chosen + [name for name in plain if name]
+    table = combine_time_columns(reading, _drop_empty_columns(reading, table, chosen, options), not_times)
+    table, clock = find_time_column(reading, table, options.time_column, options.step, chosen)
+    times = None
+    if clock is not None and not options.step:
+        found = read_times(reading, table, clock, options.time_unit, options.date_order)
+        times = require_times(reading, table, clock, found.seconds)
+    key = find_id_column(reading, table.drop(columns=[*chosen, *filter(None, [clock])]), options.id_column, times)
+    groups, rest = group_rows(reading, table, key), [name for name in table if name not in (clock, key)]
+    if (options.id_column or "").lower() != "none":
+        check_one_series(reading, table[[name for name in rest if name not in (*chosen, *settled)]], groups)
+    counter = next((name for name in rest if name not in chosen and _is_counter(table[name], groups)), None)
+    if times is None:
+        times = _times_from_step(reading, table, groups, counter, options.step)
+
+    spare = (counter, ROW_NAMES, *settled, *["column 1"] * any(not name.startswith("column ") for name in table))
+    names = chosen or [name for name in rest if name not in spare and looks_numeric(table[name])]
+    columns = {name: _values(reading, table, name) for name in names}
+    if not chosen:
+        columns = {name: values for name, values in columns.items() if _is_signal(name, values, groups)}
+    if not columns:
+        raise reading.error(f"none of {listed(table.columns)} holds a signal that varies. Pick one with --signal.")
+    if len(columns) * len(groups) > MAX_SIGNALS:
+        raise reading.error(
+            f"it has more than {MAX_SIGNALS:,} signals, which is the limit. Check --id-column and --signal."
+        )
+    unused = [name for name in rest if name not in columns]
+    reading.notes.append(
+        f"signals in {listed(list(columns))} (--signal)" + f"; left out: {listed(unused)}" * bool(unused)
+    )
+    signals, dead = [], []
+    for name, values in columns.items():
+        for group, rows in groups.items():
+            title = _signal_name(table, name, key, group)
+            one = _signal(reading, title, table.index[rows], times[rows], values[rows])
+            signals += [one] if not (cause := _why_unusable(one)) else []
+            dead += [f"{title!r} {cause}"] if cause else []
+    if not signals:
+        raise reading.error(f"{dead[0]}. Log at least {MIN_ROWS} readings that vary, or pick others with --signal.")
+    (reading.warnings if chosen else reading.notes).extend(f"{one}, and is left out as dead" for one in dead)
+    if not options.step:
+        reading.notes.append(f"the usual step between readings is {np.median(np.diff(signals[0].times)):.4g} s")
+    return signals
+
+
+def _may_be_signal(name: str) -> bool:
+    return not has_word(name, TIME | COUNTER | {"at", "stamp"}) and not is_label_of(name, LINK)
+
+
+def _drop_empty_columns(
+    reading: Reading, table: pd.DataFrame, chosen: list[str], options: SignalOptions
+) -> pd.DataFrame:
+    given = [*chosen, *(find_column(reading, name) for name in (options.id_column, options.time_column) if name)]
+    empty = [name for name in table if name not in given and not first_values(table[name])]
+    if named := [name for name in empty if not name.startswith("column ") and name not in _INFLUX]:
+        reading.notes.append(f"no readings in {listed(named)}, left out as dead")
+    added = [name for name in _INFLUX if name in table and name not in given and "_time" in table]
+    return table.drop(columns=list({*empty, *added}))
+
+
+def _signal_name(table: pd.DataFrame, name: str, key: str | None, group: str) -> str:
+    if name == "_value" and "_field" in table:
+        if key == "_field":
+            return group
+        name = table["_field"].iloc[0]
+    return f"{name} of {key} {group}" if key else name
+
+
+def _values(reading: Reading, table: pd.DataFrame, name: str) -> Array:
+    """A dashboard writes 900 ms beside 1.2 s, so cells in several units of time are turned into seconds."""
+    values, seconds, _ = read_numbers(reading, table, name)
+    if seconds is None or np.nanmin(seconds) == np.nanmax(seconds):
+        return values
+    reading.notes.append(f"{name!r} is in several units of time, and is turned into seconds")
+    return values * seconds
+
+
+def _times_from_step(
+    reading: Reading, table: pd.DataFrame, groups: Groups, counter: str | None, step: float | None
+) -> Array:
+    if step is None:
+        raise reading.error(
+            "it has no column of times. Pass --step with the seconds between readings, or --time-column."
+        )
+    times = coerce_numbers(table[counter]) if counter else np.zeros(len(table))
+    for rows in () if counter else groups.values():
+        times[rows] = np.arange(times[rows].size)
+    reading.notes.append(
+        f"readings are {step:g} s apart" + f", as counted by {counter!r}" * bool(counter) + " (--step)"
+    )
+    return step * times
+
+
+def _is_signal(name: str, values: Array, groups: Groups) -> bool:
+    """A flag or a label has too few values, and a second clock only rises or is named as a part of one."""
+    rises = all((np.diff(values[rows]) > 0).all() for rows in groups.values())
+    varies = ((values > np.fmin.reduce(values)) & (values < np.fmax.reduce(values))).any()
+    return bool(varies) and not rises and name.lower() not in _DATE_PARTS
+
+
+def _is_counter(cells: pd.Series, groups: Groups) -> bool:
+    """Whether a column numbers each signal's readings: whole numbers that rise, mostly by 1."""
+    if not "".join(cells.head(100).tolist()).isdecimal():
+        return False
+    values = coerce_numbers(cells)
+    steps = np.concatenate([np.diff(np.sort(values[rows])) for rows in groups.values()])
+    return bool(steps.size and (steps > 0).all() and (steps == 1).mean() >= 0.5)
+
+
+def _signal(reading: Reading, name: str, lines: pd.Index, times: Array, values: Array) -> Signal:
+    absent = np.isnan(values)
+    reading.skipped(lines[absent], f"gaps in {name!r}")
+    for mark in find_sentinels(reading, values):
+        reading.skipped(
+            lines[values == mark], f"readings of {mark:g} in {name!r}, as a mark for no reading (--mark none)"
+        )
+        absent |= values == mark
+    if absent.any():
+        lines, times, values = lines[~absent], times[~absent], values[~absent]
+    if (times[1:] < times[:-1]).any():
+        reading.notes.append(f"the rows of {name!r} were out of order, and are sorted by time")
+        order = np.argsort(times, kind="stable")
+        lines, times, values = lines[order], times[order], values[order]
+    again = np.flatnonzero(times[1:] == times[:-1]) + 1
+    if (clash := again[values[again] != values[again - 1]]).size:
+        raise reading.error(
+            f"{name!r} has a second reading at the same time. Pass --id-column or --where if rows are of several "
+            "signals or runs, or --step if the clock is too coarse.",
+            lines[clash[0]],
+        )
+    reading.skipped(lines[again], f"repeated readings of {name!r}")
+    return (
+        Signal(name, np.delete(times, again), np.delete(values, again)) if again.size else Signal(name, times, values)
+    )
+
+
+def _why_unusable(signal: Signal) -> str | None:
+    values = signal.values
+    if values.size < MIN_ROWS:
+        return f"has too few rows, with {values.size} readings"
+    if (values[1:] != values[:-1]).sum() < MIN_CHANGES or (values == np.median(values)).mean() >= STUCK_SHARE:
+        return "hardly changes" if np.ptp(values) else "never changes"
+    return None

@@ -1,0 +1,135 @@
+"""Works out whether dates such as `01/02/03` put the day, the month or the year first.
+
+Of the orders that give real dates, the one that keeps the rows in order and evenly spaced wins. A tie is an error that
+asks for `--date-order`.
+"""
+
+import re
+from collections.abc import Iterable
+from datetime import date
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from timely_env.experiments.fitting.logs.column_names import DAY
+from timely_env.experiments.fitting.logs.reading import Reading
+from timely_env.experiments.fitting.logs.text_table import first_values, to_arrow
+from timely_env.numerics.decay import Array
+
+_SHORT_DATE = r"^(?P<date>\d\d?(?:[-/.]\d\d?[-/.]|[-/. ][A-Za-z]{3,9}[-/. ])(?:\d{4}|\d\d))(?P<rest>$|\D.*)"
+MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
+ORDERS = ("dmy", "mdy", "ymd")
+
+
+def has_short_dates(cells: pd.Series) -> bool:
+    """Whether a column's dates start with a number of one or two digits, so that their order is open."""
+    return any(re.match(_SHORT_DATE, cell) for cell in first_values(cells))
+
+
+def not_a_time(reading: Reading, cells: pd.Series, place: int) -> ValueError:
+    """The error for a cell that cannot be read."""
+    return reading.error(
+        f"{cells.iloc[place][:40]!r} is not a time. Write it as 2026-01-31 12:00:00, or check --date-order.",
+        cells.index[place],
+    )
+
+
+def split_dates(
+    reading: Reading, cells: pd.Series, base: str, order: str | None
+) -> tuple[pa.ChunkedArray, dict[str, np.ndarray]]:
+    """The cells with `base` in place of each short date. And for each order that fits, each date's days after it."""
+    texts = to_arrow(cells)
+    dates, rests = pc.extract_regex(texts, _SHORT_DATE).combine_chunks().flatten()
+    coded = dates.fill_null("").dictionary_encode()
+    distinct, codes = coded.dictionary.to_pylist(), coded.indices.to_numpy()
+    named_month = any(re.search("[A-Za-z]", one) for one in distinct)
+    if named_month and (order == "mdy" or not any(re.search(r"\D\d\d$", one) for one in distinct)):
+        order = "dmy"  # --date-order may be meant for the other log
+    days, first_bad = {}, 0
+    for name in [order] if order else ORDERS:
+        found = np.array([_days_after(date.fromisoformat(base), one, name) for one in distinct])[codes]
+        if np.isnan(found).any():
+            first_bad = max(first_bad, int(np.isnan(found).argmax()))
+        else:
+            days[name] = found
+    if not days:
+        raise not_a_time(reading, cells, first_bad)
+    rests = pc.utf8_ltrim(rests, " ,T")
+    replaced = pc.utf8_rtrim(pc.binary_join_element_wise(base, rests, " "), " ")
+    return pc.coalesce(pa.chunked_array([replaced]), texts), days
+
+
+def _days_after(base: date, text: str, order: str) -> float:
+    """NaN if `text` is no date in this order, and 0 if it is empty."""
+    if not text:
+        return 0.0
+    fields = dict(zip(order, re.split(r"[-/. ]", text.lower()), strict=True))
+    months = [number for number, name in enumerate(MONTHS, 1) if name.startswith(fields["m"])]
+    try:
+        year = int(fields["y"])
+        if len(fields["y"]) == 2:
+            year += 2000 if year < 69 else 1900
+        day = date(year, months[0] if months else int(fields["m"]), int(fields["d"]))
+    except ValueError:
+        return np.nan
+    return (day - base).days if 1700 <= year <= 2250 else np.nan
+
+
+def choose_date_order(reading: Reading, cells: pd.Series, candidates: dict[str, Array]) -> tuple[str, ...]:
+    """The best of the orders, given the times in seconds that each gives. Several, if they give the same steps."""
+    known = {name: times[~np.isnan(times)] for name, times in candidates.items()}
+    best = list(known) if _same_steps(known.values()) else _most_regular(known)
+    if not _same_steps(known[name] for name in best):
+        example = first_values(cells)[0]
+        # Countries that write dates with dots do not put the month first.
+        usual = "dmy" if re.match(r"\d+\.", example) and "ymd" not in best else None
+        stated = _order_stated_in(str(cells.name)) or usual
+        if stated is None or stated not in best:
+            firsts = " or ".join({"d": "the day", "m": "the month", "y": "the year"}[name[0]] for name in best)
+            options = " or ".join(f"--date-order {name}" for name in best)
+            raise reading.error(f"{example!r} may put {firsts} first. Pass {options}.", cells.index[0])
+        best = [stated]
+    if len(best) == 1:
+        reading.notes.append(f"dates are {best[0]} (--date-order)")
+    return tuple(best)
+
+
+def _same_steps(candidates: Iterable[Array]) -> bool:
+    first, *others = (times - times[0] for times in candidates)
+    return all(np.allclose(first, other, rtol=0, atol=1e-3) for other in others)
+
+
+def _most_regular(candidates: dict[str, Array]) -> list[str]:
+    """The orders that no other beats, by fewer rows out of order and no more gaps, or the other way round."""
+    spacings = {name: np.diff(np.unique(times)) for name, times in candidates.items()}
+    if "ymd" in candidates and len(candidates) > 1:
+        # With the year and the day swapped, each new day is a year later. Daily rows are then evenly spaced too.
+        years = {name: int((steps > 300 * DAY).sum()) for name, steps in spacings.items()}
+        year_first, year_last = years.pop("ymd"), min(years.values())
+        if year_first < year_last:
+            return ["ymd"]
+        if year_first > year_last:
+            candidates = {name: candidates[name] for name in years}
+    steps = {name: np.diff(times) for name, times in candidates.items()}
+    reversals = {name: min(int((one < 0).sum()), int((one > 0).sum())) for name, one in steps.items()}
+    if min(reversals.values()) > 0.1 * len(next(iter(steps.values()))):  # the rows are shuffled in every order
+        reversals = dict.fromkeys(reversals, 0)
+    faults = {name: (reversals[name], _count_gaps(spacings[name])) for name in candidates}
+    return [
+        name
+        for name, own in faults.items()
+        if not any(other != own and other[0] <= own[0] and other[1] <= own[1] for other in faults.values())
+    ]
+
+
+def _count_gaps(spacings: Array) -> int:
+    """Steps that are far longer than the usual one. A pause of under half a day is the same in every order."""
+    return int((spacings > max(3 * np.median(spacings), DAY / 2)).sum()) if spacings.size else 0
+
+
+def _order_stated_in(name: str) -> str | None:
+    """The order in a header such as `Date (MM/DD/YYYY)`."""
+    found = re.search(r"(?i)\b(d|m|y)\1*[-/.](d|m)\2*[-/.](d|y)\3*\b", name)
+    return "".join(found.groups()).lower() if found else None

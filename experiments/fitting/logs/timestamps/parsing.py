@@ -1,0 +1,272 @@
+"""Reads one column of timestamps, times of day or plain numbers as seconds."""
+
+import re
+import warnings
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pandas.tseries.api import guess_datetime_format
+
+from timely_env.experiments.fitting.logs.column_kinds import DATE_PATTERN, column_kind
+from timely_env.experiments.fitting.logs.column_names import DAY, SECONDS, clock_unit, split_words
+from timely_env.experiments.fitting.logs.numbers import read_numbers
+from timely_env.experiments.fitting.logs.reading import Reading
+from timely_env.experiments.fitting.logs.text_table import (
+    Mask,
+    chunks,
+    first_values,
+    holds_text,
+    is_missing,
+    to_arrow,
+    to_mask,
+    to_series,
+)
+from timely_env.experiments.fitting.logs.timestamps.date_order import (
+    choose_date_order,
+    has_short_dates,
+    not_a_time,
+    split_dates,
+)
+from timely_env.experiments.fitting.logs.timestamps.digits import spell_digit_times
+from timely_env.numerics.decay import Array
+
+HOUR = SECONDS["h"]
+#: The date given to times of day that have none, and its start as a Unix time.
+_ANY_DATE, _ANY_MIDNIGHT = "2000-01-01", Fraction(946_684_800)
+_HOUR_24 = r"([ T])24:"
+
+
+class Times(NamedTuple):
+    """Seconds after `origin`, which keeps their precision. Their unit is not `known` where plain numbers name none."""
+
+    seconds: Array
+    origin: Fraction
+    known: bool = True
+    #: The orders of day, month and year that give these steps. The first is the one that was used.
+    orders: tuple[str, ...] = ()
+
+
+def read_times(
+    reading: Reading, table: pd.DataFrame, name: str, unit: str | None, order: str | None, option: str = "--time-unit"
+) -> Times:
+    """NaN where a cell is empty. `unit` is that of plain numbers, and `order` is `dmy`, `mdy` or `ymd`."""
+    cells = table[name]
+    kind = column_kind(cells)
+    if kind is None:
+        return _numeric_times(reading, table, name, unit, order, option)
+    texts, example = to_arrow(cells), first_values(cells)[0]
+    if re.search(r":\d\d,\d", example):
+        texts = pc.replace_substring_regex(texts, r"(:\d\d),", r"\1.")
+    if " @ " in example:  # as Kibana writes it
+        texts = pc.replace_substring(texts, " @ ", " ")
+    cells = to_series(texts, cells).rename(name)
+    times = _from_clocks(reading, cells) if kind == "clock" else _from_dates(reading, cells, order)
+    _check_12_hour_clock(reading, cells, times.seconds)
+    return times
+
+
+def require_times(reading: Reading, table: pd.DataFrame, name: str, seconds: Array) -> Array:
+    """`seconds`, if every row has a time."""
+    if (absent := np.isnan(seconds)).any():
+        raise reading.error(
+            f"column {name!r} has no time here. Fill it in, or remove the row.", table.index[absent.argmax()]
+        )
+    return seconds
+
+
+def _numeric_times(
+    reading: Reading, table: pd.DataFrame, name: str, unit: str | None, order: str | None, option: str
+) -> Times:
+    values, own_units, _ = read_numbers(reading, table, name)
+    if np.isnan(values).all():
+        raise reading.error(f"column {name!r} holds no times. Pick another.")
+    if own_units is not None and not np.isnan(own_units[~np.isnan(values)]).any():
+        return Times(values * own_units, Fraction(0))
+    start = int(np.isnan(values).argmin())
+    some = values[start : start + 100_000]
+    unit, size = unit or clock_unit(name), float(np.nanmedian(some))
+    serial = 30_000 < np.nanmin(values) < np.nanmax(values) < 70_000  # as a spreadsheet counts days
+    if unit is None and serial and {"date", "datetime"} & set(split_words(name)):
+        unit = "d"
+    known = unit is not None or size > 1e9
+    if unit is None:
+        if serial and np.nanmedian(np.diff(np.unique(some))) < 0.05:
+            raise reading.error(f"{name!r} may hold spreadsheet dates. Pass {option} d if so, or {option} s.")
+        if (spelled := spell_digit_times(table[name])) is not None:
+            reading.notes.append(f"times in {name!r} are dates in digits ({option})")
+            return _from_dates(reading, to_series(spelled, table), order)
+        unit = "ns" if size > 1e17 else "us" if size > 1e14 else "ms" if size > 1e11 else "s"  # as Unix times
+    reading.notes.append(f"times in {name!r} are in {unit} ({option})")
+    origin = Fraction(values[start]) * Fraction(str(SECONDS[unit]))
+    values -= values[start]
+    values *= SECONDS[unit]
+    return Times(values, origin, known)
+
+
+def _from_clocks(reading: Reading, cells: pd.Series) -> Times:
+    """Times of day with no date, or times since the start such as `26:10:00`."""
+    # A spreadsheet shows a time with fractions of a second as 59:58.3, without its hour.
+    in_minutes = all(re.fullmatch(r"\d\d?:\d\d\.\d+", cell) for cell in first_values(cells))
+    texts = to_arrow(cells)
+    durations = pc.binary_join_element_wise("0", texts, ":") if in_minutes else texts
+    times = _from_durations(durations, is_missing(texts))
+    if times is None:
+        dated = pc.if_else(is_missing(texts), "", pc.binary_join_element_wise(_ANY_DATE, texts, " "))
+        times = _from_full_dates(reading, cells, pc.replace_substring_regex(dated, _HOUR_24, r"\100:"))
+    period, known = HOUR if in_minutes else DAY, ~np.isnan(times.seconds)
+    steps = np.diff(times.seconds[known], prepend=times.seconds[known][0])
+    direction = -1 if (steps < 0).sum() > 9 * (steps > 0).sum() else 1  # the newest row may be the first
+    wraps = np.cumsum(direction * steps < -period / 2)
+    if wraps[-1] and np.ptp(times.seconds[known]) <= period:
+        told = (
+            "hour: {} jumps back are taken as new hours" if in_minutes else "date: {} jumps back are taken as midnights"
+        )
+        reading.notes.append("the times have no " + told.format(wraps[-1]))
+        times.seconds[known] += direction * period * wraps
+    return times
+
+
+def _from_durations(texts: pa.ChunkedArray, missing: pa.ChunkedArray) -> Times | None:
+    """Cells such as `26:10:00`, `24:00` or `1 days 02:10:00`. None if some cell is not of that form."""
+    pattern = r"^(?:(?P<d>\d+) ?d(?:ays?)?,? )?(?P<h>\d+):(?P<min>[0-5]\d|\d)(?::(?P<s>[0-6]\d(?:\.\d+)?))?$"
+    fields = pc.extract_regex(texts, pattern).combine_chunks()
+    if not pc.all(pc.or_(fields.is_valid(), missing)).as_py():
+        return None
+    numbers = {
+        field.name: pc.cast(pc.if_else(pc.equal(cells, ""), "0", cells), pa.float64()).to_numpy(zero_copy_only=False)
+        for field, cells in zip(fields.type, fields.flatten(), strict=True)
+    }
+    if np.nanmax(numbers["h"]) > 24 and not pc.any(pc.match_substring_regex(texts, ":.*:")).as_py():
+        return None  # 59:58 may be hours and minutes, or minutes and seconds
+    return Times(np.sum([SECONDS[unit] * values for unit, values in numbers.items()], axis=0), _ANY_MIDNIGHT)
+
+
+def _from_dates(reading: Reading, cells: pd.Series, order: str | None) -> Times:
+    """Dates, with or without a time of day."""
+    texts = to_arrow(cells)
+    ends_day = _hour_24(texts)
+    if ends_day.any():
+        texts = pc.replace_substring_regex(texts, _HOUR_24, r"\100:")
+    if not has_short_dates(cells):
+        times = _from_full_dates(reading, cells, texts)
+        return times._replace(seconds=times.seconds + _hour_24_shifts(reading, ends_day, times.seconds))
+    # The times of day are parsed once, on one date. Each order of day, month and year then gives the days to add.
+    on_one_date, days_by_order = split_dates(reading, to_series(texts, cells), _ANY_DATE, order)
+    clocks = _from_full_dates(reading, cells, on_one_date)
+    orders = choose_date_order(
+        reading, cells, {name: clocks.seconds + DAY * (days + ends_day) for name, days in days_by_order.items()}
+    )
+    days = days_by_order[orders[0]]
+    first_day = int(days[np.isnan(clocks.seconds).argmin()])
+    seconds = clocks.seconds + DAY * (days - first_day)
+    seconds += _hour_24_shifts(reading, ends_day, seconds)
+    return Times(seconds, clocks.origin + int(DAY) * first_day, orders=orders)
+
+
+def _from_full_dates(reading: Reading, cells: pd.Series, texts: pa.ChunkedArray) -> Times:
+    """`texts` are the cells with dates that can be read in only one way."""
+    example = first_values(to_series(texts, cells))[0]
+    layout = "ISO8601" if re.fullmatch(r"\d{4}-\d\d-\d\d[^APUGapug]*", example) else _format_of(example)
+    times = _parse(to_series(texts, cells), layout)
+    if isinstance(times, int):
+        raise not_a_time(reading, cells, times)
+    return times
+
+
+def _hour_24(texts: pa.ChunkedArray) -> Mask:
+    """Which cells have the hour 24."""
+    has_t = bool(pc.any(pc.match_substring_regex(texts[:1000], r"\dT\d")).as_py())
+    if not holds_text(texts, b"T24:" if has_t else b" 24:"):
+        return np.zeros(len(texts), bool)
+    return to_mask(pc.match_substring_regex(texts, _HOUR_24))
+
+
+def _hour_24_shifts(reading: Reading, is_hour_24: Mask, seconds: Array) -> Array:
+    """The seconds to add where hour 24 was read as hour 0.
+
+    `24:00` usually ends its day. But some loggers count the hours from 1 to 24, and start the day with it.
+    """
+    shifts = np.where(is_hour_24, DAY, 0.0)
+    if not shifts.any():
+        return shifts
+    starts_day = np.nansum(np.abs(np.diff(seconds))) < np.nansum(np.abs(np.diff(seconds + shifts))) - DAY
+    shuffled = min((np.diff(seconds) > 0).mean(), (np.diff(seconds) < 0).mean()) > 0.25
+    starts_day = starts_day and not shuffled
+    reading.notes.append(f"hour 24 {'starts' if starts_day else 'ends'} its day")
+    return np.zeros(shifts.size) if starts_day else shifts
+
+
+def _check_12_hour_clock(reading: Reading, cells: pd.Series, seconds: Array) -> None:
+    """Refuse a clock that goes from 12:59 back to 1:00 with no AM or PM. Sorting would shuffle its readings."""
+    steps = np.diff(seconds)
+    jumps = np.flatnonzero(np.abs(steps) >= DAY / 2 - HOUR)
+    for place in jumps[np.abs(steps[jumps] % DAY - DAY / 2) <= HOUR][:20]:
+        pair = f"{cells.iloc[place]}\n{cells.iloc[place + 1]}"
+        if re.fullmatch(r"(?P<date>.*[ T]|)12:[\d:.]+\n(?P=date)0?1:[\d:.]+", pair):
+            raise reading.error(
+                "the clock goes from 12 back to 1, with no AM or PM. Export the times with 24 hours, or give the "
+                "spacing with --step or --interval.",
+                cells.index[place + 1],
+            )
+
+
+def _format_of(example: str) -> str | None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return guess_datetime_format(example)
+
+
+def _parse(cells: pd.Series, layout: str | None) -> Times | int:
+    """The times, or the place of the first cell that is none."""
+    seconds, origin = np.full(len(cells), np.nan), None
+    for rows, part in chunks(cells):
+        given = np.flatnonzero(~to_mask(is_missing(part)))
+        if not given.size:
+            continue
+        texts = part if given.size == len(part) else part.take(given)
+        stamps = _parse_with_arrow(texts, layout)
+        stamps = _parse_with_pandas(texts.to_pandas(), layout) if stamps is None else stamps
+        if (odd := np.isnat(stamps)).any():
+            return int(rows.start + given[odd.argmax()])
+        origin = stamps[0] if origin is None else origin
+        seconds[rows.start + given] = (stamps - origin) / np.timedelta64(1, "s")
+    return Times(seconds, Fraction(int(np.asarray(origin).astype(np.int64)), 10**9))
+
+
+def _parse_with_arrow(texts: pa.Array, layout: str | None) -> Any:
+    """The usual layouts, at speed. None if some cell does not fit."""
+    if layout == "ISO8601":
+        zoned = re.search(r"(?i):.*(Z|[-+]\d\d:?(\d\d)?)$", texts[0].as_py())
+        stamps = lambda some: pc.cast(some, pa.timestamp("ns", "UTC" if zoned else None))  # noqa: E731
+    elif layout and "%Y" in layout and not re.search("%[^YmdHMS]", layout):
+        stamps = lambda some: pc.strptime(some, layout, "ns")  # noqa: E731
+    else:
+        return None
+    try:
+        stamps(texts[:10])  # Arrow is slow to fail on many cells
+        return stamps(texts).to_numpy()
+    except pa.ArrowInvalid:
+        return None
+
+
+def _parse_with_pandas(cells: pd.Series, layout: str | None) -> Any:
+    """Cells that break the layout are read one by one. NaT from the first that is no time, if not only there."""
+
+    def stamps(texts: pd.Series, **how: Any) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            times = pd.to_datetime(texts, errors="coerce", utc=True, **how).dt.tz_localize(None)
+        return times.where(times.dt.year.between(1700, 2250)).to_numpy("datetime64[ns]", copy=True)
+
+    times = stamps(cells, format=layout or "%Y")
+    odd = cells[np.isnat(times)]
+    # A date such as 01/02/26 among full dates is not read, as its order would be a guess.
+    readable = odd.str.contains(DATE_PATTERN) & ~odd.str.match(r"\d\d?[-/.]\d\d?[-/.]")
+    odd = odd[readable.astype(bool).cummin()]
+    if len(odd):
+        times[odd.index] = stamps(odd, format="mixed")
+    return times

@@ -1,0 +1,147 @@
+"""Rewrites unusual spellings of a timestamp, such as `20260131_120000` or `12.00.00`, into usual ones."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from timely_env.experiments.fitting.logs.column_kinds import DATE_PATTERN, column_kind
+from timely_env.experiments.fitting.logs.column_names import TIME, has_word, unit_in
+from timely_env.experiments.fitting.logs.text_table import first_values, to_arrow
+from timely_env.experiments.fitting.logs.timestamps.steps import count_spacings
+
+_DOTTED = r"([01]?\d|2[0-3])\.([0-5]\d)"
+
+
+_YEAR, _MONTH, _DAY = r"((?:19|20)\d\d)", r"(0[1-9]|1[0-2])", r"([0-3]\d)"
+#: Spellings of a date, each with how to write its three groups.
+_DATES = (
+    (rf"{_YEAR}{_MONTH}{_DAY}", r"\1-\2-\3"),
+    (rf"{_YEAR} ?[-/._: 年년] ?(\d\d?) ?[-/._: 月월] ?(\d\d?)[日일.]?", r"\1-\2-\3"),
+    (r"(\d\d?)[-/._ ](\d\d?|[A-Za-z]{3})[-/._ ](\d{4}|\d\d)", r"\1/\2/\3"),
+    (r"(\d\d)([A-Za-z]{3})(\d{4}|\d\d)", r"\1/\2/\3"),
+    (r"([0-3]\d)([0-3]\d)((?:19|20)\d\d)", r"\1/\2/\3"),
+    (r"(\d\d)([0-3]\d)(\d\d)", r"\1/\2/\3"),
+)
+_HOUR, _MINUTE = r"([01]\d|2[0-4]|\d)", r"([0-5]\d)"
+#: Spellings of a time of day, each with how to write its groups, which are numbered on from the date's.
+_CLOCKS = (
+    (rf"([01]\d|2[0-4]){_MINUTE}{_MINUTE}[._]?(\d{{3}}|\d{{6}})", r"\4:\5:\6.\7"),
+    (rf"([01]\d|2[0-4]){_MINUTE}{_MINUTE}", r"\4:\5:\6"),
+    (rf"([01]\d|2[0-4]){_MINUTE}", r"\4:\5"),
+    (rf"{_HOUR}[-_:]{_MINUTE}[-_:]{_MINUTE}[-_:](\d{{3}}|\d{{6}})", r"\4:\5:\6.\7"),
+    (rf"{_HOUR}[-_:.h時时] ?{_MINUTE}[-_:.m分] ?{_MINUTE}[s秒]?", r"\4:\5:\6"),
+    (rf"{_HOUR}[-_:h時时] ?{_MINUTE}[m分]?", r"\4:\5"),
+)
+_BETWEEN = r"(?:[-_T:]| +|, ?| - )"
+#: A fraction of a second, AM or PM, and a time zone.
+_AFTER = r"((?:[.,]\d+)?(?: ?[AaPp][Mm])?(?: ?(?:Z|UTC|GMT|[-+]\d\d:?\d\d))?)"
+_USUAL = rf"\d{{1,4}}[-/.]\w{{1,3}}[-/.]\d{{1,4}}(?:[ T]\d\d?:\d\d(?::\d\d)?{_AFTER})?|\d\d?:\d\d(?::\d\d)?{_AFTER}"
+
+
+#: Spellings that are not a date followed by a clock.
+_OTHERS = (
+    (rf"{_YEAR}[_年](\d\d?)[_月](\d\d?)日?", r"\1-\2-\3"),
+    (rf"{_HOUR}:{_MINUTE}:{_MINUTE}:(\d{{3}})", r"\1:\2:\3.\4"),
+    (rf"{_HOUR}h ?{_MINUTE}m ?{_MINUTE}s?", r"\1:\2:\3"),
+    (rf"{_HOUR}h{_MINUTE}m?", r"\1:\2"),
+    (r"(\d\d?:[\d:.]+(?: ?[AaPp][Mm])?),? (\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4})", r"\2 \1"),
+)
+
+
+_REWRITES = [
+    (day + _BETWEEN + clock + _AFTER, f"{day_text} {clock_text}\\{4 + re.compile(clock).groups}")
+    for day, day_text in _DATES
+    for clock, clock_text in _CLOCKS
+] + list(_OTHERS)
+
+
+#: The hours by which each zone is ahead of UTC. CST is taken as American, and IST as Indian.
+_ZONES: dict[str, float] = {"UTC": 0, "GMT": 0}
+_ZONES |= {"WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "MSK": 3}
+_ZONES |= {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "IST": 5.5}
+_ZONES |= {"SGT": 8, "HKT": 8, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
+_CLOCK_END = r"(:\d\d(?:[.,]\d+)?(?: ?[AaPp][Mm])?)"
+_ORDINAL = r"^(?P<year>(?:19|20)\d\d)[-/:](?P<day>[0-3]\d\d)[ T:](?P<clock>\d\d:\d\d.*)$"
+
+
+def may_need_respelling(cells: pd.Series) -> bool:
+    """A quick test that passes over columns of plain numbers, of words, and of times in a usual spelling."""
+    given = first_values(cells, 50)
+    return bool(given) and len(given[0]) <= 60 and not re.fullmatch(rf"{_USUAL}|[-+]?\d*[.,]?\d*|\D*", given[0])
+
+
+def strip_brackets(cells: pd.Series) -> pa.ChunkedArray | None:
+    """Times such as `[2026-01-31 12:00:00]` without their brackets. None for any other column."""
+    bracketed = all(re.fullmatch(r"\[(.*\d:\d\d.*|\d{10}\.\d+)\]", cell) for cell in first_values(cells, 50))
+    return pc.utf8_trim(to_arrow(cells), "[]") if bracketed else None
+
+
+def zones_to_offsets(cells: pd.Series) -> pa.ChunkedArray | None:
+    """Timestamps with `+0200` in place of `CEST`, so that summer time shifts none. None for any other column."""
+    if column_kind(cells) != "timestamp" or not re.search(rf"{_CLOCK_END} ?[A-Z]{{3}}", first_values(cells, 50)[0]):
+        return None
+    texts = to_arrow(cells)
+    used = pc.unique(pc.struct_field(pc.extract_regex(texts, r":\d.*?(?P<zone>[A-Z]{3,4})\b"), 0)).to_pylist()
+    if not (_ZONES.keys() - {"UTC", "GMT"}) & set(used):
+        return None
+    for zone, hours in _ZONES.items():
+        if zone in used:
+            offset = f"{int(hours):+03}{round(hours % 1 * 60):02}"
+            texts = pc.replace_substring_regex(texts, rf"{_CLOCK_END} ?{zone}\b", rf"\1 {offset}")
+    return texts
+
+
+def ordinal_to_calendar(cells: pd.Series) -> pa.ChunkedArray | None:
+    """Times with a day of the year, such as `2026-031 12:00`, with a month and a day. None for any other column."""
+    if not all(re.match(_ORDINAL, cell) for cell in first_values(cells, 50)):
+        return None
+    texts = to_arrow(cells)
+    years, days, clocks = pc.extract_regex(texts, _ORDINAL).combine_chunks().flatten()
+    new_years = pc.strptime(years, "%Y", "s").cast(pa.date32()).cast(pa.int32())
+    dates = pc.add(new_years, pc.subtract(days.cast(pa.int32()), 1)).cast(pa.int32()).cast(pa.date32())
+    return pc.coalesce(pa.chunked_array([pc.binary_join_element_wise(dates.cast(pa.string()), clocks, " ")]), texts)
+
+
+def respell(cells: pd.Series) -> pa.ChunkedArray | None:
+    """A column of times in an unusual spelling, rewritten. None for any other column."""
+    given = first_values(cells, 50)
+    for pattern, replacement in _REWRITES if may_need_respelling(cells) else ():
+        if all(re.fullmatch(pattern, cell) for cell in given):
+            return pc.replace_substring_regex(to_arrow(cells), f"^{pattern}$", replacement)
+    return None
+
+
+def dots_to_colons(cells: pd.Series, beside_a_date: bool) -> Any:
+    """A clock such as 18.00.00, alone or after a date, with colons in place of its dots. None for any other column."""
+    given, name = first_values(cells, 2000), str(cells.name)
+
+    def all_are(pattern: str) -> bool:
+        return bool(given) and all(re.fullmatch(pattern, cell) for cell in given)
+
+    named = has_word(name, TIME | {"clock", "uhrzeit", "ora", "aika"}) and not has_word(name, frozenset(["date"]))
+    if all_are(rf"({DATE_PATTERN})\d*[ T_]{_DOTTED}(\.[0-5]\d.*)?"):
+        start = r"([ T_])"
+    elif all_are(rf"{_DOTTED}\.[0-5]\d([.,]\d+)?") and (
+        named or not all_are(r"(0?[1-9]|[12]\d)\.(0[1-9]|1[0-2])\.\d\d")
+    ):
+        if not named and all_are(r"(\d+\.){3}\d+") and len({cell[:8] for cell in given}) < 3:
+            return None  # an address
+        start = r"^()"
+    elif named and not unit_in(name) and all_are(_DOTTED) and (beside_a_date or _steps_as_minutes(given)):
+        start = r"^()"
+    else:
+        return None
+    respelled = pc.replace_substring_regex(to_arrow(cells), start + r"(\d\d?)\.(\d\d)", r"\1\2:\3", max_replacements=1)
+    return pc.replace_substring(
+        pc.replace_substring_regex(respelled, r"(:\d\d)\.", r"\1:", max_replacements=1), "_", " "
+    )
+
+
+def _steps_as_minutes(given: list[str]) -> bool:
+    """Whether numbers such as 18.55 are more evenly spaced as hours and minutes than as they stand."""
+    values = np.array(given, dtype=np.float64)
+    return count_spacings(values // 1 * 60 + values % 1 * 100) < count_spacings(values)

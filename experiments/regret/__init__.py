@@ -1,1 +1,0 @@
-"""Where a policy loses: its regret by region of the state space, and the picture of that."""

@@ -1,0 +1,1 @@
+"""Monte Carlo estimation on any task: long runs of a policy, their estimators, and checks of claimed values."""

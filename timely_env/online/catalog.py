@@ -1,0 +1,38 @@
+"""The table of the online tier's ids."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from timely_env.builtin.catalog import TASKS
+from timely_env.model.system import System
+from timely_env.online.problem import OnlineProblem, online_problem
+from timely_env.tasks import registry
+
+
+class OnlineTask(NamedTuple):
+    """An id of the online tier. `known` has its processes and its budget, and its link is drawn at random.
+
+    `mean_steps` is the mean number of steps after which the link is drawn anew, or None for never.
+    """
+
+    known: System
+    mean_steps: float | None = None
+
+    def make(self, keywords: Mapping[str, Any]) -> OnlineProblem:
+        """Its problem, with a user's keywords."""
+        return online_problem(self.known, self.mean_steps, keywords)
+
+
+LIFETIME_STEPS = 10_000
+_PAPER = TASKS["Timely/TimelineMAF-v0"].system
+_KNOWN = System(_PAPER.theta, _PAPER.sigma2)
+ONLINE_TASKS = {
+    "Timely/Unknown-v0": OnlineTask(_KNOWN),
+    "Timely/UnknownBudget-v0": OnlineTask(_KNOWN.replace(max_rate=0.4)),
+    "Timely/UnknownAge-v0": OnlineTask(System(theta=0, sigma2=1)),
+    "Timely/Changing-v0": OnlineTask(_KNOWN, mean_steps=1000),
+}
+
+
+for _name, _task in ONLINE_TASKS.items():
+    registry.ship(registry.Task(_name, _task.make, "online", LIFETIME_STEPS, registry.ONLINE_ENTRY_POINTS))

@@ -1,0 +1,52 @@
+"""Checks the shape of the actions and observations that users pass, and lays them out as batches."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box, Discrete, MultiBinary
+from numpy.typing import NDArray
+
+from timely_env.numerics.decay import Array
+
+NAN_ACTION = "action is NaN. Check the policy for weights or inputs that have diverged."
+
+
+def as_actions(value: Any, shape: tuple[int, ...]) -> Array:
+    """A user's action or batch of actions as a new array of floats."""
+    try:
+        actions = np.array(value, dtype=np.float64, order="C")
+    except (TypeError, ValueError):
+        raise ValueError(f"action must be numbers of shape {shape}, got {type(value).__name__}.") from None
+    if actions.shape != shape:
+        raise ValueError(f"action must have shape {shape}, got shape {actions.shape}. Reshape it.")
+    return actions
+
+
+def as_observations(value: Any, shape: tuple[int, ...]) -> NDArray[Any]:
+    """A user's observation of this shape, or a batch of them, as a batch."""
+    observations = np.asarray(value)
+    if shape not in (observations.shape, observations.shape[1:]):
+        batch = str(("n", *shape)).replace("'", "")
+        raise ValueError(
+            f"observations must have shape {shape} or {batch}, got shape {observations.shape}. "
+            "Use the policy on the task that it was made for."
+        )
+    return observations.reshape(-1, *shape)
+
+
+def bounds_of(space: Any) -> tuple[Array, Array]:
+    """The least and the greatest value of each entry of a `Box`, `Discrete`, `MultiDiscrete` or `MultiBinary`."""
+    if isinstance(space, Box):
+        ends = space.low, space.high
+    elif isinstance(space, MultiBinary):
+        ends = np.zeros(space.shape), np.ones(space.shape)
+    else:
+        ends = space.start, space.start + (space.n if isinstance(space, Discrete) else space.nvec) - 1
+    return np.array(ends[0], np.float64), np.array(ends[1], np.float64)
+
+
+def carried(memory: Any, episode_start: Any, count: int) -> Any:
+    """A policy's memory, with a column for each of `count` sensors, cleared where an episode starts."""
+    if memory is None or memory.shape[1] != count:
+        return None
+    return np.where(episode_start, 0.0, memory) if np.any(episode_start) else memory

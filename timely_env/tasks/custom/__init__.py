@@ -1,0 +1,1 @@
+"""Tasks of the user's own: `TaskModel`, its checks, and its side of the task interface."""

@@ -1,0 +1,119 @@
+"""`TaskModel`: the few methods that a user writes for a task of their own."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium.spaces import Space
+from numpy.typing import ArrayLike
+
+
+class Outcome(NamedTuple):
+    """One step of every copy of a `TaskModel`. One number may stand for all the copies.
+
+    Attributes:
+        state: The next state.
+        error: The cost that built up over the step. Its long-run mean per unit time is what Timely calls the MSE.
+        duration: How long the step took.
+        samples: How many samples it sent, which a budget counts.
+    """
+
+    state: Any
+    error: ArrayLike
+    duration: ArrayLike = 1.0
+    samples: ArrayLike = 0.0
+
+
+class TaskModel(ABC):
+    """A task of your own, as a few pure functions on NumPy arrays that have a row for each copy.
+
+    The aim is the least error per unit time, in the long run, within any budget. Give a subclass to `register`, and
+    Timely makes its environments, reward, infos, scores, training and benchmark. Its keywords go to `__init__`.
+
+    These methods are optional:
+
+    - `optimal(observations)` gives the actions that score 1.
+    - `baselines()` gives more policies, as a dict by name.
+    - `value(observations)` and `regret(observations, actions)` give the optimal relative value V, and Q - V, for
+      `oracle` and `RecordRegret`.
+    - `draw(state, figure)` draws the first copy on an empty Matplotlib figure, and `text(state)` describes it.
+
+    A policy that needs memory, `floor` and `optimal` too, may be an object with Stable-Baselines3's `predict`.
+
+    Attributes:
+        observation_space: That of one copy: a `Box`, `Discrete`, `MultiDiscrete` or `MultiBinary`.
+        action_space: The same. An action outside a `Box` is clipped. For `meet_budget`, a larger first entry must mean
+            fewer samples, and so must action 0 of a `Discrete`.
+        max_rate: The budget in samples per unit time, or None for no budget.
+        price: The budget's Lagrange multiplier, where it binds.
+        optimal_mse: The exact long-run error of `optimal`, if that is truly optimal.
+        floor_mse: The exact long-run error of `floor`. Without it, a simulation gives that.
+        lower_bound: Where `optimal` is only the best known, an error that no policy beats. The reward then holds it.
+        episode_steps: The steps after which `gym.make` truncates an episode. Set it on the class.
+        burn_in: The steps in which a run forgets `initial`. A score leaves them out.
+        sources: How many sources a step moves on. A score of many takes fewer steps.
+    """
+
+    observation_space: Space
+    action_space: Space
+    max_rate: float | None = None
+    price: float = 0.0
+    optimal_mse: float | None = None
+    floor_mse: float | None = None
+    lower_bound: float | None = None
+    episode_steps: int = 256
+    burn_in: int = 128
+    sources: int = 1
+
+    @abstractmethod
+    def initial(self, copies: int, rng: np.random.Generator) -> Any:
+        """Draw the first state.
+
+        Args:
+            copies: The number of copies.
+            rng: The source of all randomness.
+
+        Returns:
+            The state: an array, or a named tuple of arrays, with a row for each copy.
+        """
+
+    @abstractmethod
+    def transition(self, state: Any, actions: Any, rng: np.random.Generator) -> Outcome:
+        """Take one step.
+
+        Args:
+            state: The present state, which may be changed in place.
+            actions: An action for each copy.
+            rng: The source of all randomness, which is seeded anew for each step. Scores are most precise if the
+                numbers that are drawn do not depend on the actions.
+
+        Returns:
+            An `Outcome`.
+        """
+
+    @abstractmethod
+    def observation(self, state: Any) -> ArrayLike:
+        """Show the agent a state.
+
+        Args:
+            state: The present state.
+
+        Returns:
+            An observation for each copy.
+        """
+
+    @abstractmethod
+    def floor(self, observations: Any) -> ArrayLike:
+        """The simple policy that scores 0. It should keep any budget.
+
+        Args:
+            observations: One for each copy.
+
+        Returns:
+            An action for each copy.
+        """
+
+    def baselines(self) -> Mapping[str, Any]:
+        """More policies to compare with, by name."""
+        return {}

@@ -1,0 +1,142 @@
+"""A `TaskModel` behind the task interface."""
+
+import copy
+import inspect
+import warnings
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import cloudpickle
+import numpy as np
+from gymnasium.spaces import Space
+
+from timely_env.monte_carlo.steps import INFO_KEYS, Reward, StepProfile
+from timely_env.numerics.decay import Array
+from timely_env.tasks.custom.model import TaskModel
+from timely_env.tasks.custom.references import ModelReferences
+from timely_env.tasks.custom.simulator import ModelSimulator, SpaceActions, rows_of
+from timely_env.tasks.custom.validation import check_model
+from timely_env.tasks.problem import PolicyMetadata, Problem
+from timely_env.utils import checks, usage
+
+MOST_KEPT = 64
+_made: dict[tuple[type, bytes], "ModelProblem"] = {}
+
+
+class ModelProblem(Problem):
+    """One instance of a model, which all its environments share."""
+
+    actions: SpaceActions
+    references: ModelReferences
+
+    def __init__(self, model: TaskModel, keywords: Mapping[str, Any]) -> None:
+        self.model, self._keywords = model, dict(keywords)
+        self.traits = ("model",) if has_optimal(model) else ("model", "unsolved")
+        self.max_rate, self.can_overspend = model.max_rate, model.max_rate is not None
+        self.episode_steps = model.episode_steps
+        self.profile = StepProfile(model.burn_in, taper=model.burn_in // 2, sources=model.sources)
+        self.infos = {key: INFO_KEYS.index(key) for key in ("duration", "error", "samples", "cost")}
+        self.actions = SpaceActions(model.action_space)
+        self.render_modes = ["human", "rgb_array"] * hasattr(model, "draw") + ["ansi"] * hasattr(model, "text")
+        self.references = ModelReferences(model, self.actions, self.profile, has_optimal(model))
+
+    def observation_space(self) -> Space:
+        return copy.deepcopy(self.model.observation_space)
+
+    def action_space(self) -> Space:
+        return copy.deepcopy(self.model.action_space)
+
+    def simulator(self, envs: int, paid: bool = True) -> ModelSimulator:
+        return ModelSimulator(self.model, self.actions, self.profile, envs, self.reward if paid else Reward())
+
+    @cached_property
+    def reward(self) -> Reward:
+        """The Lagrangian, over the floor's mean error in a step. With no optimum, it is minus the error."""
+        known, bound = self.references, self.model.lower_bound
+        if "unsolved" in self.traits:
+            return Reward()
+        mse = known.optimal_mse if known.exact or bound is None else bound
+        scale = float(f"{abs(known.floor_step[0]):.2g}") or 1.0
+        return Reward(mse + known.price * (self.max_rate or 0.0), known.price, scale)
+
+    @cached_property
+    def samples_per_step(self) -> float:
+        """Those that the budget allows in one of the floor's steps, as the floor itself may never send."""
+        return (self.max_rate or self.references.floor_rate) * self.references.floor_step[1]
+
+    def keywords(self) -> dict[str, Any]:
+        return dict(self._keywords)
+
+    def as_json(self, keywords: Mapping[str, Any]) -> dict[str, Any]:
+        """A spec must make the same model again, so a value changes only where the model says what it stands for."""
+        plain = getattr(self.model, "plain_keywords", {})
+        numbers = {key: value.item() for key, value in keywords.items() if isinstance(value, np.generic)}
+        return dict(keywords) | numbers | {key: plain[key] for key in keywords if key in plain}
+
+    def settings(self) -> Mapping[str, Any]:
+        return self._settings
+
+    @cached_property
+    def _settings(self) -> dict[str, Any]:
+        arguments = inspect.signature(type(self.model)).parameters.values()
+        defaults = {one.name: one.default for one in arguments if one.default is not one.empty}
+        return defaults | self._keywords | {"model": self.model, "max_rate": self.max_rate}
+
+    def metadata(self, task: str) -> PolicyMetadata:
+        return PolicyMetadata(task, _recorded(self.as_json(self._keywords)), None, False)
+
+    def view(self) -> "_ModelView":
+        return _ModelView()
+
+
+class _ModelView:
+    def restart(self, simulator: Any) -> None:
+        self._simulator = simulator
+
+    def record(self, out: Array) -> None:
+        """A model shows only its present state."""
+
+    def text(self) -> str:
+        return self._simulator.model.text(rows_of(self._simulator.state, slice(1)))
+
+    def draw(self, figure: Any) -> None:
+        figure.clear()
+        self._simulator.model.draw(rows_of(self._simulator.state, slice(1)), figure)
+
+
+def has_optimal(model: TaskModel) -> bool:
+    """Whether a model has an `optimal`, which is not worked out to tell."""
+    return inspect.getattr_static(model, "optimal", None) is not None
+
+
+def _recorded(value: Any) -> Any:
+    """A keyword's value as JSON data. What has no such form is recorded by its name."""
+    if isinstance(value, Mapping):
+        return {str(key): _recorded(part) for key, part in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [_recorded(part) for part in value]
+    is_plain = value is None or isinstance(value, bool | int | float | str)
+    return value if is_plain else getattr(value, "__qualname__", type(value).__qualname__)
+
+
+def model_problem(kind: type[TaskModel], keywords: Mapping[str, Any]) -> ModelProblem:
+    """The problem of a model with these keywords, which is made and checked only once."""
+    arguments = inspect.signature(kind).parameters
+    if not any(one.kind is one.VAR_KEYWORD for one in arguments.values()):
+        checks.known_keywords("keyword argument", keywords, arguments)
+    key = kind, cloudpickle.dumps(sorted(keywords.items()))
+    if key not in _made:
+        with usage.paused():  # a model may call Timely's solvers, which is no help to an agent
+            keywords = copy.deepcopy(dict(keywords))
+            model = kind(**keywords)
+            check_model(model)
+        problem = ModelProblem(model, keywords)
+        for warning in problem.references.warnings:
+            warnings.warn(warning, stacklevel=2)
+        if len(_made) >= MOST_KEPT:
+            del _made[next(iter(_made))]
+        _made[key] = problem
+    return _made[key]

@@ -1,0 +1,262 @@
+"""A `TaskModel`'s reference policies, and what one fixed simulation shows of them and of the model's claims."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box, Discrete
+
+from timely_env.monte_carlo.agreement import RATE_SLACK, Figure
+from timely_env.monte_carlo.estimators import SURE, Estimate, difference
+from timely_env.monte_carlo.rollout import FIRST_SEED, Totals, roll_out, size_for
+from timely_env.monte_carlo.steps import Observations, Reward, StepProfile
+from timely_env.numerics.decay import Array
+from timely_env.tasks.custom.model import TaskModel
+from timely_env.tasks.custom.simulator import ModelSimulator, SpaceActions
+from timely_env.tasks.custom.validation import COPIES, check_actions
+from timely_env.tasks.references import LEAST_GAIN, Optimum, Predict, References, Values
+from timely_env.utils import checks
+
+#: The steps of the fixed simulation, and the most steps times sources. A released task's reward depends on both.
+STEPS, WORK = 2**20, 2**22
+Change = Callable[[Array], Array]
+
+
+class ModelReferences(References):
+    """What the model claims, unless the simulation contradicts it. What it does not claim is simulated."""
+
+    def __init__(self, model: TaskModel, actions: SpaceActions, profile: StepProfile, has_optimal: bool) -> None:
+        self._model, self._actions, self._profile, self._name = model, actions, profile, type(model).__name__
+        self._size = size_for(profile, min(STEPS, WORK // profile.sources))
+        self._others = dict(model.baselines())
+        if taken := {"floor", "optimal"} & set(self._others):
+            raise ValueError(f"{self._name}.baselines has the name {min(taken)}. Give that policy as its own method.")
+        self.names = ("floor", *self._others, *["optimal"] * has_optimal)
+        self.price = checks.positive(f"{self._name}.price", model.price, or_zero=True)
+        if self.price and model.max_rate is None:
+            raise ValueError(f"{self._name}.price is {self.price:g}, but there is no budget. Set max_rate too.")
+        for attribute in ("optimal_mse", "floor_mse", "lower_bound"):
+            value = getattr(model, attribute)
+            if value is not None and not math.isfinite(checks.number(f"{self._name}.{attribute}", value)):
+                raise ValueError(f"{self._name}.{attribute} must be finite, got {value}. Leave it None if unknown.")
+        if model.optimal_mse is not None and not has_optimal:
+            raise ValueError(f"{self._name}.optimal_mse needs the policy that reaches it. Add a method optimal.")
+        for name in dict.fromkeys(("floor", self.best)):
+            self.policy(name)
+
+    def policy(self, name: str) -> Predict:
+        name = checks.one_of("baseline", name, self.names)
+        policy = self._others[name] if name in self._others else getattr(self._model, name)
+        predict = policy.predict if hasattr(policy, "predict") else functools.partial(_without_memory, policy)
+        observations = self._simulator(COPIES).reset(np.random.default_rng(0))[0]
+        actions, repeated = (predict(observations, None, np.ones(COPIES, bool))[0] for _ in range(2))
+        check_actions(self._model, name, actions, COPIES)
+        if not np.array_equal(actions, repeated):
+            raise ValueError(f"{self._name}.{name} gave two results for one observation. It must not draw at random.")
+        return predict
+
+    def _simulator(self, envs: int) -> ModelSimulator:
+        return ModelSimulator(self._model, self._actions, self._profile, envs, Reward())
+
+    def _run(self, name: str, change: Change | None = None) -> Totals:
+        predict, state, envs = self.policy(name), None, self._size.envs
+
+        def act(observations: Observations) -> Array:
+            nonlocal state
+            actions, state = predict(observations, state, np.full(envs, state is None))
+            return (change or np.asarray)(self._actions.as_batch(actions, envs))
+
+        totals = roll_out(self._simulator(envs), act, self._size, FIRST_SEED)
+        if not totals.duration.all():
+            raise ValueError(f"{self._name}.transition lets no time pass under {name}. Give each step its duration.")
+        return totals
+
+    @cached_property
+    def _floor(self) -> Totals:
+        return self._run("floor")
+
+    @cached_property
+    def _best(self) -> Totals:
+        return self._run("optimal") if "optimal" in self.names else self._floor
+
+    def _priced(self, totals: Totals) -> Estimate:
+        found = totals.penalised(self.price)
+        return found._replace(value=found.value - self.price * (self._model.max_rate or 0.0))
+
+    def _contradicted(self, name: str, found: Estimate, claimed: float | None) -> Figure | None:
+        """The figure, if there is a claim and the simulation surely differs from it."""
+        figure = Figure(f"{self._name}'s simulated {name}", found, claimed or 0.0, abs(found.value) or 1.0)
+        return figure if claimed is not None and figure.excess(1 / self._size.length) > 0 else None
+
+    @cached_property
+    def _wrong_floor(self) -> Figure | None:
+        return self._contradicted("floor_mse", self._floor.penalised(0.0), self._model.floor_mse)
+
+    @cached_property
+    def _faults_of_optimum(self) -> list[str]:
+        """What contradicts the claim that `optimal` is the optimum, at `price` and with `optimal_mse`."""
+        if "optimal" not in self.names:
+            return []
+        model, best, rate, faults = self._model, self._priced(self._best), self._best.rate(), []
+        if figure := self._contradicted("optimal_mse", best, model.optimal_mse):
+            faults.append(f"{figure}, so the simulated value is used")
+        bound = self._contradicted("MSE of optimal", best, model.lower_bound)
+        if bound and best.value < bound.claimed:
+            raise ValueError(f"{bound} as its lower_bound. No policy can beat a lower bound, so correct that.")
+        if (budget := model.max_rate) and abs(rate.value - budget) > SURE * rate.error + RATE_SLACK * budget:
+            if rate.value > budget:
+                faults.append(f"{self._name}.optimal spends {rate.value / budget:.1%} of max_rate")
+            elif self.price:
+                faults.append(f"{self._name}.price is not 0, yet optimal spends {rate.value / budget:.1%} of max_rate")
+        for rival, totals in self._rivals():
+            lead = difference(best, self._priced(totals))
+            if lead.value > 1.5 * SURE * lead.error + 1e-3 * abs(best.value):
+                also = f", or its price of {self.price:g} is wrong" if budget else ""
+                faults.append(f"{rival} beats {self._name}.optimal by {lead.value:.3g}, so that is not optimal{also}")
+                break
+        return faults
+
+    def _rivals(self) -> Iterator[tuple[str, Totals]]:
+        """The floor and, to test an exact optimum's price, `optimal` with its actions changed a little."""
+        yield "the floor", self._floor
+        space, model = self._model.action_space, self._model
+        if model.max_rate is None or model.optimal_mse is None:
+            return
+        if isinstance(space, Box) and space.is_bounded():
+            first = (np.arange(space.low.size) == 0).reshape(space.shape) * (space.high - space.low)
+            for share in (-0.02, 0.02):
+                yield "a shift of its first action", self._run("optimal", functools.partial(np.add, share * first))
+        elif isinstance(space, Discrete):
+            for action in (int(space.start), int(space.start) + int(space.n) - 1):
+                rng = np.random.default_rng(0)
+                change = functools.partial(_now_and_then, action, rng)
+                yield f"taking action {action} now and then", self._run("optimal", change)
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        faults, model = list(self._faults_of_optimum), self._model
+        if model.floor_mse is not None and self._wrong_floor:
+            faults.append(f"{self._wrong_floor}, so the simulated value is used")
+        if model.max_rate and (rate := self._floor.rate()).value - SURE * rate.error > model.max_rate * (
+            1 + RATE_SLACK
+        ):
+            faults.append(f"{self._name}.floor spends {rate.value / model.max_rate:.1%} of max_rate")
+        return [f"the simulation contradicts what this task claims: {fault}." for fault in faults]
+
+    @cached_property
+    def exact(self) -> bool:
+        return self._model.optimal_mse is not None and not self._faults_of_optimum
+
+    @cached_property
+    def _mses(self) -> tuple[Estimate, Estimate, float]:
+        """The floor's MSE, the best policy's, and their difference's standard error. A known one gives the other."""
+        model, exactly = self._model, functools.partial(Estimate, residuals=np.zeros(2))
+        floor, best = self._floor.penalised(0.0), self._priced(self._best)
+        gain, knows_floor = difference(floor, best), model.floor_mse is not None and not self._wrong_floor
+        if knows_floor:
+            floor = exactly(model.floor_mse or 0.0)
+            best = Estimate(floor.value - gain.value, gain.residuals)
+        if self.exact:
+            best = exactly(model.optimal_mse or 0.0)
+            floor = floor if knows_floor else Estimate(best.value + gain.value, gain.residuals)
+        return floor, best, 0.0 if knows_floor and self.exact else gain.error
+
+    @cached_property
+    def floor_mse(self) -> float:
+        return self._mses[0].value
+
+    @cached_property
+    def floor_rate(self) -> float:
+        return self._floor.rate().value
+
+    @cached_property
+    def floor_errors(self) -> tuple[float, float]:
+        return self._mses[0].error, self._floor.rate().error
+
+    @cached_property
+    def optimal_mse(self) -> float:
+        return self._mses[1].value
+
+    @cached_property
+    def error(self) -> float:
+        return SURE * self._mses[1].error
+
+    @cached_property
+    def optimal_rate(self) -> tuple[float, float]:
+        return self._best.rate().value, self._best.rate().error
+
+    @cached_property
+    def gain(self) -> float | None:
+        gain = self.floor_mse - self.optimal_mse
+        is_sure = gain > max(LEAST_GAIN * abs(self.floor_mse), SURE * self.gain_error)
+        return gain if is_sure and "optimal" in self.names else None
+
+    @cached_property
+    def gain_error(self) -> float:
+        return self._mses[2]
+
+    @cached_property
+    def why_no_gain(self) -> str:
+        return (
+            "the task's optimal does not beat its floor"
+            if "optimal" in self.names
+            else "the task has no optimal policy"
+        )
+
+    @cached_property
+    def floor_step(self) -> tuple[float, float]:
+        """The mean error and duration of one of the floor's steps."""
+        steps = self._size.length - self._size.taper
+        return float(self._floor.error.mean()) / steps, float(self._floor.duration.mean()) / steps
+
+    @cached_property
+    def optimum(self) -> Optimum:
+        mse, bound, gain = self.optimal_mse, self._model.lower_bound, self.gain
+        if self.exact:
+            return Optimum(mse, self.price, True, mse, mse, 0.0)
+        share = max(mse - bound, self.error) / gain if gain and bound is not None else None
+        return Optimum(mse, self.price, False, -math.inf if bound is None else bound, mse, share, error=self.error)
+
+    def room_below(self) -> tuple[float, str]:
+        bound = self._model.lower_bound
+        if bound is not None and not self.exact:
+            return self.optimal_mse - bound + self.error, f"So {self._name}.lower_bound is wrong."
+        also = ", or its price is wrong" if self._model.max_rate else ""
+        room = 0.0 if "optimal" in self.names else math.inf
+        return room, f"It beats {self._name}.optimal, so that is not optimal{also}."
+
+    def values(self) -> Values:
+        if not (self.exact and hasattr(self._model, "value") and hasattr(self._model, "regret")):
+            raise ValueError(
+                "no value function is known for this task. score() still works. A TaskModel gives one by its methods "
+                "value and regret, beside an exact optimal_mse."
+            )
+        return _ModelValues(self._model, self._actions)
+
+
+def _without_memory(function: Callable[[Any], Any], observations: Any, state: Any, starts: Any) -> tuple[Any, None]:
+    return function(observations), None
+
+
+def _now_and_then(action: int, rng: np.random.Generator, actions: Array) -> Array:
+    return np.where(rng.random(len(actions)) < 0.05, action, actions)
+
+
+class _ModelValues(Values):
+    def __init__(self, model: Any, actions: SpaceActions, simulator: Any = None) -> None:
+        self._model, self._actions, self._simulator = model, actions, simulator
+
+    def value(self, observations: Observations) -> Array:
+        return np.asarray(self._model.value(observations), np.float64)
+
+    def regret(self, observations: Observations, actions: Any) -> Array:
+        return np.asarray(self._model.regret(observations, self._actions.for_model(actions)), np.float64)
+
+    def track(self, simulator: Any) -> "_ModelValues":
+        return _ModelValues(self._model, self._actions, getattr(simulator, "simulator", simulator))
+
+    def record(self, out: Array) -> Array:
+        return self.regret(*self._simulator.decision)

@@ -1,0 +1,174 @@
+"""The base class of the single and the vector environment: their settings, their spec and their renderer."""
+
+import dataclasses
+import reprlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.spaces import Space
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
+from numpy.typing import ArrayLike, NDArray
+
+from timely_env.model.system import FIELDS
+from timely_env.tasks.problem import Problem
+from timely_env.tasks.registry import SHIPPED, any_problem, names_a_class, task_id
+from timely_env.tasks.regret_log import RegretLog
+from timely_env.tasks.renderer import Renderer
+from timely_env.utils import checks
+from timely_env.utils.imports import import_path
+
+#: The keywords that an environment takes for itself, and does not pass to its task.
+_OWN_KEYWORDS = ("task", "render_mode", "num_envs", "max_episode_steps", "autoreset_mode", "vectorization_mode")
+
+
+class EnvBase:
+    """The task's constants, its spec and its renderer."""
+
+    metadata: dict[str, Any]
+    render_mode: str | None
+    problem: Problem
+    system: Any
+    max_wait: float
+    _spec: EnvSpec | None = None
+
+    def __init__(self, task: Any, render_mode: str | None, keywords: Mapping[str, Any]) -> None:
+        name, problem = self._name_of(task), any_problem(task, keywords)
+        self.simulator: Any = None
+        #: The metadata of a policy that is trained here. The observation space holds it, as SB3 saves that.
+        self.trace: dict[str, Any] = {"terms": problem.metadata(name)._asdict()}
+        #: What each step adds to the benchmark's count of an agent's steps.
+        self.counted_steps = 1
+        self.metadata = self.metadata | {"render_modes": list(problem.render_modes)}
+        if render_mode and not problem.render_modes:
+            raise ValueError("this task does not render. Give its TaskModel a method draw or text.")
+        self.render_mode = render_mode and checks.one_of("render_mode", render_mode, problem.render_modes)
+        self.renderer = Renderer(self.render_mode, problem.view()) if self.render_mode else None
+        self.regret_log: RegretLog | None = None
+        self.problem = problem
+
+    def _name_of(self, task: Any) -> str:
+        """The full id. A `TaskModel` is named for its class until a spec gives it an id."""
+        return task_id(task) if isinstance(task, str) and not names_a_class(task) else str(import_path(task) or task)
+
+    def __getattr__(self, name: str) -> Any:
+        if "problem" in vars(self) and name in (settings := self.problem.settings()):
+            return settings[name]
+        return object.__getattribute__(self, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """So that `set_attr` meets a refusal, and does not add an attribute that nothing reads."""
+        if name not in vars(self) and "problem" in vars(self) and name in self.problem.settings():
+            _refuse_setting(name, value)
+        super().__setattr__(name, value)
+
+    def traced_space(self) -> Space:
+        """A new observation space that holds `trace`."""
+        space = self.problem.observation_space()
+        vars(space)["timely"] = self.trace
+        return space
+
+    def record_regret(self) -> None:
+        """From now on, put each step's regret in its info, and keep the sums. `RecordRegret` calls this."""
+        if self.regret_log is None:
+            self.regret_log = RegretLog(self.problem)
+            if self.simulator:
+                self.regret_log.restart(self.simulator, self.simulator.start_outputs())
+
+    def regret_sums(self) -> NDArray[Any]:
+        """The sums that have been kept since `record_regret`."""
+        assert self.regret_log is not None
+        return self.regret_log.sums()
+
+    def run_on(self, simulator: Any) -> None:
+        """From the next reset on, step `simulator` in place of a new one."""
+        self.simulator, self.counted_steps = simulator, 0
+
+    @property
+    def dynamics(self) -> str:
+        """`renewal`, `timeline`, `scheduling`, `bursty` or `sensing`, or `model` under a `TaskModel`."""
+        return self.problem.traits[0]
+
+    def to_action(self, wait: ArrayLike, process: ArrayLike | None = None) -> NDArray[Any]:
+        """Build the action for a wait in the system's time unit.
+
+        Args:
+            wait: A time, which is clipped to `max_wait`, or a batch of them. On the sensing tasks, pass the tick to
+                idle, or 0 to send.
+            process: The process to sample, counted from 0. It is needed on the scheduling and memory tasks, and to send
+                on the sensing tasks.
+
+        Returns:
+            An action, or a batch of them.
+
+        Raises:
+            ValueError: If no action of this task stands for that wait and process.
+        """
+        return self.problem.to_action(wait, process)
+
+    def render(self) -> Any:
+        """The recent ages and waits, in the form that `render_mode` asks for."""
+        return self.renderer.render() if self.renderer else None
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        """Gymnasium's record of how this was made. Arrays and systems become plain data, to survive JSON."""
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        if spec is not None:
+            given = {key: value for key, value in spec.kwargs.items() if key not in _OWN_KEYWORDS}
+            own = {key: _plain(value) for key, value in spec.kwargs.items() if key in _OWN_KEYWORDS}
+            plain = spec.kwargs | own | self.problem.as_json(given)
+            if spec.id not in SHIPPED:
+                self.trace["terms"]["task"] = spec.id
+            spec = dataclasses.replace(spec, kwargs=plain)
+        self._spec = spec
+
+
+def _plain(value: Any) -> Any:
+    """A class by its path, an enum's member by its value, and a NumPy number as a plain one."""
+    return value.item() if isinstance(value, np.generic) else import_path(value) or getattr(value, "value", value)
+
+
+def refuse_options(options: Mapping[str, Any], known: tuple[str, ...] = ()) -> None:
+    """A task's settings are fixed when it is made, as its optimum and its reward depend on them."""
+    for key in options:
+        if key not in known and key != "minari_autoseed":  # Minari's collector reads that one, and passes it on
+            example = (key, options[key]) if key in FIELDS else ("erasure", 0.5)
+            raise ValueError(f"reset takes no option {key!r}. {_remake(*example)}")
+
+
+def _remake(name: str, value: Any) -> str:
+    return f"Settings are fixed when an environment is made: call gym.make(task, {name}={reprlib.repr(value)})."
+
+
+def _refuse_setting(name: str, value: Any) -> None:
+    raise ValueError(f"{name} cannot be set. {_remake(name, value)}")
+
+
+def _fixed(name: str) -> property:
+    """One of the settings that Timely's own tasks have, as an attribute of the class."""
+
+    def read(env: EnvBase) -> Any:
+        if name not in (settings := env.problem.settings()):
+            raise AttributeError(f"this task has no {name}.")
+        return settings[name]
+
+    return property(read, lambda env, value: _refuse_setting(name, value))
+
+
+for _name in (*FIELDS, "system", "max_wait", "belief"):
+    setattr(EnvBase, _name, _fixed(_name))
+
+
+def problem_of(env: Any) -> Problem:
+    """The problem behind a Timely environment, through any wrappers and Gymnasium's vector modes."""
+    inner = env.unwrapped
+    if isinstance(inner, SyncVectorEnv | AsyncVectorEnv):
+        return inner.get_attr("problem")[0]
+    if not isinstance(inner, EnvBase):
+        raise ValueError(f"env must be a Timely environment, got {type(inner).__name__}. Pass one of Timely's tasks.")
+    return inner.problem

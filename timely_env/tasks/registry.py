@@ -1,0 +1,245 @@
+"""Task ids: Timely's own, and those that users register. An id and some keywords make a `Problem`.
+
+A user's id lives in Gymnasium's registry alone. Its keyword `task` is what it stands on: another id, or a `TaskModel`.
+"""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec, parse_env_id
+from gymnasium.utils.env_checker import data_equivalence
+
+from timely_env.tasks.custom.model import TaskModel
+from timely_env.tasks.custom.problem import model_problem
+from timely_env.tasks.problem import Problem
+from timely_env.utils import checks
+from timely_env.utils.imports import import_module, import_object, import_path
+
+NAMESPACE = "Timely"
+#: For a single and a vector environment.
+ENTRY_POINTS = ("timely_env.env:TimelyEnv", "timely_env.vector_env:TimelyVectorEnv")
+ONLINE_ENTRY_POINTS = ("timely_env.online.env:OnlineEnv", "timely_env.online.env:OnlineVectorEnv")
+#: Keywords of the environments, which are no part of a problem.
+_OF_ENVIRONMENTS = ("task", "render_mode", "autoreset_mode")
+
+
+class Task(NamedTuple):
+    """What an id stands on: one of Timely's own ids, or a `TaskModel`. `make` takes the keywords."""
+
+    name: Any
+    make: Callable[[Mapping[str, Any]], Problem]
+    tier: str
+    episode_steps: int
+    entry_points: tuple[str, str] = ENTRY_POINTS
+
+
+SHIPPED: dict[str, Task] = {}
+
+
+def ship(task: Task) -> None:
+    """Add one of Timely's own ids. Its dynamics, spaces, reward and seeded trajectories never change."""
+    SHIPPED[task.name] = task
+    if task.name not in gym.registry:
+        _tell_gymnasium(task.name, task, {}, task.episode_steps)
+
+
+def register(id: str, task: str | type[TaskModel], *, max_episode_steps: int | None = None, **keywords: Any) -> None:
+    """Give a task of your own an id, which then works wherever Timely's ids do.
+
+    Another process finds it as `module:id`, where importing that module makes this call.
+
+    Args:
+        id: The new id, such as `Lab/Lossy-v0`.
+        task: What it stands on: another id, a subclass of `TaskModel`, or `module:Class` for one.
+        max_episode_steps: The steps after which `gym.make` truncates an episode. By default, those of `task`.
+        **keywords: The keywords that `task` gets. Any that are passed with the new id are laid over them.
+
+    Raises:
+        ValueError: If the id is in Timely's namespace, or is registered already with other content.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> import timely_env
+        >>> timely_env.register("Lab/Lossy-v0", "Timely/TimelineMAF-v0", erasure=0.6)
+        >>> gym.make("Lab/Lossy-v0").unwrapped.erasure
+        0.6
+    """
+    _check_new_id(id)
+    base, inherited = _resolve(task)
+    if max_episode_steps is None:
+        max_episode_steps = episode_steps(task) or base.episode_steps
+    steps, keywords = checks.whole("max_episode_steps", max_episode_steps, 1), inherited | keywords
+    if isinstance(base.name, str) and base.name in SHIPPED:
+        keywords = base.make(keywords).as_json(keywords)  # which checks them now, and reads any file just once
+    if (known := gym.registry.get(id)) is None:
+        _tell_gymnasium(id, base, keywords, steps)
+    elif known.max_episode_steps != steps or not _same(known.kwargs, {"task": base.name, **keywords}):
+        raise ValueError(f"{id} is registered already, with other content. Give this one a new name or version.")
+
+
+def _check_new_id(id: Any) -> None:
+    try:
+        namespace = parse_env_id(id)[0]
+    except (gym.error.Error, TypeError):
+        namespace = ":"
+    if ":" in (namespace or "") or ":" in id:
+        raise ValueError(f"an id has the form Lab/Name-v0, with letters, digits, dots and dashes, got {id!r:.60}.")
+    if (namespace or "").lower() == NAMESPACE.lower() or _newest(f"{NAMESPACE}/{id}", SHIPPED):
+        raise ValueError(f"{id} is in Timely's namespace, whose ids never change. Use your own, as in Lab/Name-v0.")
+
+
+def _same(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
+    return one.keys() == other.keys() and all(
+        one[key] is other[key] or data_equivalence(one[key], other[key], exact=True) for key in one
+    )
+
+
+def _tell_gymnasium(id: str, base: Task, keywords: Mapping[str, Any], steps: int) -> None:
+    single, vector = base.entry_points
+    gym.register(id, single, vector_entry_point=vector, max_episode_steps=steps, kwargs={"task": base.name, **keywords})
+
+
+def _user_ids() -> list[str]:
+    """The ids that users have given to one of Timely's environments."""
+    ours = (ENTRY_POINTS[0], ONLINE_ENTRY_POINTS[0])
+    return [
+        id
+        for id, spec in gym.registry.items()
+        if id not in SHIPPED and (import_path(spec.entry_point) or spec.entry_point) in ours
+    ]
+
+
+def _newest(name: str, ids: Any) -> str | None:
+    found = [id for id in ids if name in (id, id.rpartition("-v")[0])]
+    return max(found, key=lambda id: parse_env_id(id)[2] or 0, default=None)
+
+
+def any_task_id(name: str) -> str:
+    """The full id for `name`, which may leave out `Timely/` and the version. As in Gymnasium, that is the newest.
+
+    With `module:` in front, that module is imported first.
+    """
+    if isinstance(name, str):
+        if name in SHIPPED:
+            return name
+        module, _, name = name.rpartition(":")
+        if module:
+            import_module(module)
+        if found := _newest(f"{NAMESPACE}/{name.removeprefix(f'{NAMESPACE}/')}", SHIPPED) or _newest(name, _user_ids()):
+            return found
+        if name in gym.registry:
+            raise ValueError(f"{name} is not a Timely environment. Write it as a TaskModel, and register that.")
+        if "/" in name and not name.startswith(f"{NAMESPACE}/"):
+            raise ValueError(
+                f"unknown task {name!r}. Call timely_env.register first, or name the module that does: module:{name}."
+            )
+    return checks.one_of("task", name, [*SHIPPED, *_user_ids()])
+
+
+def _resolve(task: Any, seen: tuple[str, ...] = ()) -> tuple[Task, dict[str, Any]]:
+    """What a task stands on in the end, and the keywords that it was registered with."""
+    if isinstance(task, str) and names_a_class(task):
+        task = import_object(task)
+    if not isinstance(task, str):
+        if not (isinstance(task, type) and issubclass(task, TaskModel)):
+            raise TypeError(f"task must be an id, or a subclass of TaskModel and not an instance, got {task!r:.60}.")
+        # A class of a script or a notebook has no path by which another process could find it.
+        name = task if task.__module__.strip("_") in ("main", "mp_main") else import_path(task) or task
+        return Task(name, lambda keywords: model_problem(task, keywords), "other", task.episode_steps), {}
+    if (id := any_task_id(task)) in SHIPPED:
+        return SHIPPED[id], {}
+    spec = gym.registry[id]
+    if spec.additional_wrappers:
+        raise ValueError(f"{id} is registered with wrappers. Register it without, and pass them to score as wrapper=.")
+    if "task" not in spec.kwargs or id in seen:
+        raise ValueError(f'{id} must name the task that it stands on, as in kwargs={{"task": "Timely/RenewalMAF-v0"}}.')
+    base, inherited = _resolve(spec.kwargs["task"], (*seen, id))
+    return base, inherited | {key: value for key, value in spec.kwargs.items() if key not in _OF_ENVIRONMENTS}
+
+
+def names_a_class(name: str) -> bool:
+    """Whether `module:name` is that of a class. It could also be that of an id which the module registers."""
+    module, _, attribute = name.rpartition(":")
+    return bool(module) and isinstance(getattr(import_module(module), attribute.partition(".")[0], None), type)
+
+
+def is_online(task: str) -> bool:
+    """Whether a task draws a hidden link for each lifetime."""
+    return _resolve(task)[0].entry_points == ONLINE_ENTRY_POINTS
+
+
+def task_id(name: str) -> str:
+    """`any_task_id`, for what needs a task with one known system."""
+    if is_online(task := any_task_id(name)):
+        raise ValueError(
+            f"{task} draws a hidden link for each lifetime, so it has no one system, optimum or trained policy. Score "
+            "a learner on it with timely_env.baselines.score_online, or with timely benchmark --protocol online-v1."
+        )
+    return task
+
+
+def online_task_id(name: str) -> str:
+    """`any_task_id`, for what needs a task of the online tier."""
+    if not is_online(task := any_task_id(name)):
+        raise ValueError(
+            f"{task} has one known system, and is not an online task. Score a policy on it with "
+            f"timely_env.baselines.score, or choose one of {', '.join(filter(is_online, SHIPPED))}."
+        )
+    return task
+
+
+def any_problem(task: Any, keywords: Mapping[str, Any]) -> Problem:
+    """The problem of an id or a `TaskModel`, with `keywords` laid over those that it was registered with."""
+    base, registered = _resolve(task)
+    return base.make(registered | dict(keywords))
+
+
+def make_problem(task: str, keywords: Mapping[str, Any]) -> Problem:
+    """`any_problem`, for an id with one known system."""
+    return any_problem(task_id(task), keywords)
+
+
+def shipped_base(task: str) -> str | None:
+    """The id of Timely's that a task is, or stands on. None for a user's `TaskModel`."""
+    name = _resolve(task)[0].name
+    return name if isinstance(name, str) and name in SHIPPED else None
+
+
+def episode_steps(task: Any) -> int | None:
+    """The steps after which `gym.make` truncates a task. None if it never does, and for a model with no id."""
+    is_id = isinstance(task, str) and not names_a_class(task)
+    return gym.registry[any_task_id(task)].max_episode_steps if is_id else None
+
+
+def tier_of(task: str) -> str:
+    """The tier of a full id. It imports nothing, so it serves for the ids in a results folder."""
+    return SHIPPED[task].tier if task in SHIPPED else "other"
+
+
+def native_spec(task: str) -> EnvSpec:
+    """A task's spec, with the native vector environment even if `gym.register` was given none."""
+    spec = gym.registry[any_task_id(task)]
+    return dataclasses.replace(spec, vector_entry_point=_resolve(task)[0].entry_points[1])
+
+
+def spec_for(task: str, problem: Problem) -> EnvSpec:
+    """A spec from which `gym.make` and `gym.make_vec` give just this problem, under the id `task`."""
+    return dataclasses.replace(native_spec(task), kwargs={"task": _resolve(task)[0].name, **problem.keywords()})
+
+
+def short_name(task: str) -> str:
+    """The id without Timely's namespace."""
+    return task.removeprefix(f"{NAMESPACE}/")
+
+
+def file_stem(task: str) -> str:
+    """A name for a task that is safe in a file's name."""
+    return short_name(task).replace("/", "_").replace(":", "_")
+
+
+def ignore_version_warnings() -> None:
+    """Gymnasium calls an id out of date once it has a later version. A protocol that names it means just that one."""
+    warnings.filterwarnings("ignore", r".*Timely/\S+ is out of date")

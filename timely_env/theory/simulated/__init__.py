@@ -1,1 +1,0 @@
-"""Monte Carlo evaluation of policies, for `score` and for the solvers whose rules have no formula."""
