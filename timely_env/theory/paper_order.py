@@ -53,15 +53,19 @@ class PaperOrder(Rule):
             return Decision(self.rule.decide(Observed(ages, ages[0])).wait, np.zeros(count, np.intp))
         before = _Memory(*(np.zeros((len(_Memory._fields), count)) if memory is None else memory))
         last, columns, begun = before.process.astype(np.intp), np.arange(count), before.digest > 0
-        next_age = ages[(last + 1) % processes, columns]
+
+        def age_of(process: NDArray[np.intp]) -> Array:
+            return ages.take(process * count + columns, mode="wrap")  # the first process follows the last
+
+        next_age = age_of(last + 1)
         service = self._service_time(before, next_age)
         digest = 0.999 * before.digest + 1 + service / self.system.mean_busy
         busy = np.where(begun, before.busy + service, self.system.mean_busy)
-        done = self.arrived(before, ages[last, columns], next_age, digest) if self.system.retry_chance else begun
+        done = self.arrived(before, age_of(last), next_age, digest) if self.system.retry_chance else begun
         starting = ~begun | (done & (last == processes - 1))
         process = np.where(starting, 0, last + done)
         wait = np.where(starting, self.rule.decide(Observed(ages, busy)).wait, 0.0)
-        own_ages = ages[process, columns], ages[(process + 1) % processes, columns]
+        own_ages = age_of(process), age_of(process + 1)
         return Decision(wait, process, np.stack([digest, process, *own_ages, wait, wait, busy * ~starting]))
 
     def having_waited(self, memory: Any, wait: Array) -> Any:
@@ -83,6 +87,8 @@ class PaperOrder(Rule):
     def _service_time(self, before: _Memory, next_age: Array) -> Array:
         """The last sample's, from how much the next process has aged. The mean, where that age is too coarse."""
         aged, mean = np.maximum(next_age - (before.next_age + before.asked), 0.0), self.system.law.mean
+        if self._resolution(next_age.max()) < 0.01 * mean:
+            return aged
         return np.where(self._resolution(next_age) < 0.01 * np.maximum(aged, mean), aged, mean)
 
     def _resolution(self, ages: Array) -> Array:

@@ -41,6 +41,9 @@ class ModelProblem(Problem):
         self.render_modes = ["human", "rgb_array"] * hasattr(model, "draw") + ["ansi"] * hasattr(model, "text")
         self.references = ModelReferences(model, self.actions, self.profile, has_optimal(model))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return model_problem, (type(self.model), self._keywords)
+
     def observation_space(self) -> Space:
         return copy.deepcopy(self.model.observation_space)
 

@@ -35,9 +35,8 @@ class ModelReferences(References):
         if taken := {"floor", "optimal"} & set(self._others):
             raise ValueError(f"{self._name}.baselines has the name {min(taken)}. Give that policy as its own method.")
         self.names = ("floor", *self._others, *["optimal"] * has_optimal)
-        self.price = checks.positive(f"{self._name}.price", model.price, or_zero=True)
-        if self.price and model.max_rate is None:
-            raise ValueError(f"{self._name}.price is {self.price:g}, but there is no budget. Set max_rate too.")
+        if checks.positive(f"{self._name}.price", model.price, or_zero=True) and model.max_rate is None:
+            raise ValueError(f"{self._name}.price is {model.price:g}, but there is no budget. Set max_rate too.")
         for attribute in ("optimal_mse", "floor_mse", "lower_bound"):
             value = getattr(model, attribute)
             if value is not None and not math.isfinite(checks.number(f"{self._name}.{attribute}", value)):
@@ -82,6 +81,17 @@ class ModelReferences(References):
     def _best(self) -> Totals:
         return self._run("optimal") if "optimal" in self.names else self._floor
 
+    def _excess(self) -> float:
+        """How far the best policy's rate surely lies above the budget. It is negative below, and 0 on the budget."""
+        rate, budget = self._best.rate(), self._model.max_rate or 0.0
+        return (rate.value - budget) * (abs(rate.value - budget) > SURE * rate.error + RATE_SLACK * budget)
+
+    @cached_property
+    def price(self) -> float:
+        """A budget that the optimum does not use up has no price, whatever the model says."""
+        is_slack = self._model.price and "optimal" in self.names and self._excess() < 0
+        return 0.0 if is_slack else float(self._model.price)
+
     def _priced(self, totals: Totals) -> Estimate:
         found = totals.penalised(self.price)
         return found._replace(value=found.value - self.price * (self._model.max_rate or 0.0))
@@ -106,11 +116,11 @@ class ModelReferences(References):
         bound = self._contradicted("MSE of optimal", best, model.lower_bound)
         if bound and best.value < bound.claimed:
             raise ValueError(f"{bound} as its lower_bound. No policy can beat a lower bound, so correct that.")
-        if (budget := model.max_rate) and abs(rate.value - budget) > SURE * rate.error + RATE_SLACK * budget:
-            if rate.value > budget:
-                faults.append(f"{self._name}.optimal spends {rate.value / budget:.1%} of max_rate")
-            elif self.price:
-                faults.append(f"{self._name}.price is not 0, yet optimal spends {rate.value / budget:.1%} of max_rate")
+        if (budget := model.max_rate) and (self._excess() > 0 or self.price != model.price):
+            spends = f"optimal spends {rate.value / budget:.1%} of max_rate"
+            faults.append(
+                f"{self._name}.{spends}" if self._excess() > 0 else f"{self._name}.price is not 0, yet {spends}"
+            )
         for rival, totals in self._rivals():
             lead = difference(best, self._priced(totals))
             if lead.value > 1.5 * SURE * lead.error + 1e-3 * abs(best.value):
