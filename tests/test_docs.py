@@ -214,3 +214,17 @@ def test_each_row_of_the_scoring_table(timely, monkeypatch):
             regret, warnings = found.regret, found.played.warnings
         assert regret == pytest.approx(expected.pop(name).regret, abs=1e-4) and not warnings, line
     assert not expected
+
+
+def test_a_stale_leaderboard_fails_the_check(tmp_path, monkeypatch):
+    pytest.importorskip("griffe")
+    monkeypatch.syspath_prepend(ROOT)
+    manual = importlib.import_module("tools.manual.__main__")
+    monkeypatch.setattr(manual, "ROOT", tmp_path)
+    monkeypatch.setattr("sys.argv", ["manual", "--check"])
+    part = re.search(r"(?s)<!-- from code: memory .*?<!-- end -->", TEXTS["leaderboard.md"])[0]
+    (tmp_path / "README.md").write_text(part)
+    manual.main()
+    (tmp_path / "README.md").write_text(part.replace("| 0.", "| 1.", 1))
+    with pytest.raises(SystemExit, match="Out of date"):
+        manual.main()

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from timely_env.tasks.registry import ignore_version_warnings
 
-from . import api, commands, results, tables
+from . import api, commands, leaderboard, results, tables
 
 ROOT = Path(__file__).parents[2]
 PARTS: dict[str, Callable[..., str]] = {
@@ -28,6 +28,11 @@ PARTS: dict[str, Callable[..., str]] = {
     "headline": results.headline,
     "optima": results.optima,
     "scores": results.scores,
+    "tiers": leaderboard.tiers,
+    "ranking": leaderboard.ranking,
+    "memory": leaderboard.memory,
+    "baseline-scores": leaderboard.baselines,
+    "online": leaderboard.online,
 }
 MARKED = re.compile(r"^(<!-- from code: (.+?) -->\n).*?^(<!-- end -->)", re.MULTILINE | re.DOTALL)
 
@@ -61,4 +66,5 @@ def main() -> None:
         print(f"Rewrote {', '.join(stale)}.")
 
 
-main()
+if __name__ == "__main__":
+    main()

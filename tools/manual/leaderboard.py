@@ -1,0 +1,84 @@
+"""The leaderboards and the README's table of results, from the shipped reference runs."""
+
+from functools import cache
+
+from timely_env.builtin.references import BASELINES
+from timely_env.experiments.benchmark import references, summary
+from timely_env.experiments.benchmark.online import standings
+from timely_env.experiments.benchmark.protocol import protocol_table
+from timely_env.experiments.benchmark.report.tables import Budget, Table, memory_tables, score_grid, tier_table
+from timely_env.tasks.registry import short_name
+
+from .markdown import table
+
+ByTask = dict[str, list[summary.Entry]]
+LEARNERS_PER_TABLE = 4
+
+
+def ranking(protocol: str, detail: str = "") -> str:
+    """Each tier's ranking. With the detail `by-task`, its learners' scores on each task follow."""
+    by_task, parts = _shipped(protocol), []
+    budget = Budget(protocol_table(protocol).get("early_steps"))
+    for tier, tasks in summary.tiers(by_task).items():
+        ranked = tier_table(tier, by_task, tasks, budget)
+        parts += [f"### {ranked.title}", _markdown(ranked)]
+        if detail == "by-task":
+            agents = list(dict.fromkeys(entry.names[0] for task in tasks for entry in by_task[task] if entry.is_agent))
+            for first in range(0, len(agents), LEARNERS_PER_TABLE):
+                parts.append(_markdown(score_grid(by_task, tasks, agents[first : first + LEARNERS_PER_TABLE])))
+    return "\n\n".join([*parts, _made_with(by_task)])
+
+
+def memory(protocol: str) -> str:
+    """What each learner loses on `Fading` for want of the belief."""
+    return "\n\n".join(map(_markdown, memory_tables(_shipped(protocol))))
+
+
+def baselines(protocol: str) -> str:
+    """The baselines' scores on the tasks of each tier."""
+    by_task, names = _shipped(protocol), [name for name in BASELINES if name not in ("floor", "optimal")]
+    names.sort(key=lambda name: name == "tuned-index")  # it comes last in every tier
+    grids = [score_grid(by_task, tasks, names) for tasks in summary.tiers(by_task).values()]
+    plain = [grid._replace(rows=[[cell.partition(" [")[0] for cell in row] for row in grid.rows]) for grid in grids]
+    return "\n\n".join(map(_markdown, plain))
+
+
+def online(protocol: str) -> str:
+    """The learners' ranking on each online task, without the report's last column."""
+    ranked = standings.standings(references.references(protocol))
+    return "\n\n".join(
+        f"**{short_name(title)}**\n\n" + table(headers[:-1], [row[:-1] for row in rows], left=1)
+        for title, headers, rows in (standings.task_table(*pair) for pair in ranked.items())
+    )
+
+
+def tiers() -> str:
+    """The README's results, with a row for each tier."""
+    short, long, rows = _shipped("100k-v2"), _shipped("3m-v2"), []
+    for tier, tasks in summary.tiers(long).items():
+        first, second = ({name: own for name, _, own in summary.standings(one, tasks)} for one in (short, long))
+        rule = max((name for name in second if name in BASELINES and name != "optimal"), key=lambda name: second[name])
+        cells = [first["ppo"], first["ppo-stock"], second["ppo"], second["ppo-stock"], second[rule]]
+        rows.append([tier, str(len(tasks)), *(f"{cell.value:.2f}" for cell in cells)])
+        rows[-1][-1] += f" (`{rule}`)"
+    headers = ["tier", "tasks", "`ppo`, 100k", "`ppo-stock`, 100k", "`ppo`, 3M", "`ppo-stock`, 3M", "best baseline"]
+    return table(headers, rows, left=1)
+
+
+@cache
+def _shipped(protocol: str) -> ByTask:
+    """A protocol's reference runs, ranked as it ranks them."""
+    ranked_by = summary.CONSTRAINED if protocol_table(protocol).get("constrained") else summary.PRICED
+    return summary.entries(references.references(protocol), ranked_by)
+
+
+def _made_with(by_task: ByTask) -> str:
+    """Every version of each library that a run was made with."""
+    versions = [record["versions"] for entries in by_task.values() for entry in entries for record in entry.records]
+    numbers = {name: sorted({one[name] for one in versions}) for name in versions[0] if name != "timely-env"}
+    return "Made with " + ", ".join(f"{name} {' or '.join(own)}" for name, own in numbers.items()) + "."
+
+
+def _markdown(report: Table) -> str:
+    """One of the report's tables, without its title."""
+    return table(report.headers, report.rows, left=1)
