@@ -1,7 +1,6 @@
 """The `score_online` function: it gives a learner one lifetime after another, and adds up their regrets."""
 
 import contextlib
-import importlib
 import inspect
 import warnings
 from collections.abc import Callable
@@ -9,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from timely_env.baselines.online import informed
 from timely_env.baselines.online.lifetime import Lifetime, LifetimeOver
 from timely_env.baselines.online.regret import running_sums, solved
 from timely_env.baselines.online.result import OnlineScore, checkpoints, estimate
@@ -18,13 +18,8 @@ from timely_env.tasks.registry import any_problem, online_task_id
 from timely_env.utils import checks
 
 Learner = Callable[[Any, int], Any]
-#: Timely's learners, and the two policies that know the link. They are loaded by name, as one of them needs torch.
-LEARNERS = {
-    "plug-in": "timely_env.agents.online.plug_in:learn",
-    "robbins-monro": "timely_env.agents.online.robbins_monro:learn",
-    "ppo-dual": "timely_env.agents.online.ppo_dual:learn",
-}
-INFORMED = {name: f"timely_env.baselines.online.informed:{name}" for name in ("floor", "optimal")}
+#: The two policies that know the link.
+INFORMED: dict[str, Learner] = {"floor": informed.floor, "optimal": informed.optimal}
 MAX_LIFETIMES, MAX_LIFETIME_STEPS = 10**5, 10**7
 #: A spawn key that keeps the scorer's random streams apart from those of `reset(seed=...)`.
 _SCORER = 0x6F6E6C69
@@ -117,9 +112,10 @@ def play_lifetimes(
 
 def _function(learner: Learner | str) -> Learner:
     if isinstance(learner, str):
+        from timely_env.agents.online.catalog import LEARNERS  # not at the top, as the agents import the baselines
+
         named = LEARNERS | INFORMED
-        module, name = named[checks.one_of("learner", learner, named)].split(":")
-        return getattr(importlib.import_module(module), name)
+        return named[checks.one_of("learner", learner, named)]
     try:
         inspect.signature(learner).bind("env", "seed")
         is_policy = hasattr(learner, "predict") or hasattr(learner, "forward")

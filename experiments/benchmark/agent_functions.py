@@ -1,16 +1,20 @@
-"""The fingerprint of an agent that is a Python function with no file, such as one in a notebook."""
+"""The fingerprint of Python objects: an agent that is a function with no file, or a user's task."""
 
 import functools
 import hashlib
 import types
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
+from scipy.stats.distributions import rv_frozen
 
 from timely_env.baselines.scoring.adapters.isolation import globals_of, is_library
 from timely_env.experiments.benchmark.agent_sources import Source
 
 MOST_DEPTH = 12
+#: What Python adds to a class as it is read or copied.
+_INCIDENTAL = ("__firstlineno__", "__slotnames__")
 
 
 def source_of(name: str, function: Any) -> Source:
@@ -52,7 +56,15 @@ def _content(thing: Any, within: tuple[int, ...]) -> Any:
         members = {
             name: getattr(value, "__func__", getattr(value, "fget", value)) for name, value in vars(thing).items()
         }
-        return inner((thing.__bases__, {name: value for name, value in members.items() if name != "__firstlineno__"}))
+        return inner((thing.__bases__, {name: value for name, value in members.items() if name not in _INCIDENTAL}))
+    if isinstance(thing, functools.cached_property):
+        return inner(thing.func)
+    if isinstance(thing, PurePath):
+        return str(thing)
+    if isinstance(thing, rv_frozen):
+        return inner((thing.dist.name, thing.args, thing.kwds))
+    if "__wrapped__" in getattr(thing, "__dict__", ()):  # cached or compiled
+        return inner(thing.__wrapped__)
     is_plain = isinstance(thing, types.SimpleNamespace) or type(thing).__name__ == "Namespace"
     return inner(
         (type(thing), getattr(thing, "__dict__", None) if is_plain or not is_library(type(thing).__module__) else None)

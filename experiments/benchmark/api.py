@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from timely_env.experiments.benchmark import summary
+from timely_env.experiments.benchmark.catalog import make_protocol
 from timely_env.experiments.benchmark.job import carry_out, refuse_failures
-from timely_env.experiments.benchmark.protocol import DEFAULT, is_own, make_protocol
+from timely_env.experiments.benchmark.protocol import DEFAULT, is_own
 from timely_env.model.system_file import SystemLike, as_system
 from timely_env.utils import checks
 from timely_env.utils.files import PathLike
@@ -47,7 +48,7 @@ def run_benchmark(
             Or a list of those, or a dict from names to functions. By default, the protocol's own agents. Under
             `online-v1` a function is a `learn(env, seed)`, as for `score_online`.
         protocol: Such as `100k-v2`, which ranks your agents among the shipped reference runs.
-        tasks: Task ids. By default, the protocol's.
+        tasks: Task ids, which may be ones that you registered. By default, the protocol's.
         steps: The steps of each run. By default, the protocol's.
         seeds: Train on seeds 0 to `seeds - 1`. By default, the protocol's.
         system: A system to use in place of each task's own.
@@ -76,7 +77,7 @@ def run_benchmark(
     chosen = None if system is None else as_system(system)
     plan = make_protocol(protocol, tasks, list(named), steps, seeds, chosen, functions)
     jobs = checks.whole("jobs", jobs, 1, 1024)
-    store = carry_out(plan, None if out is None else Path(out), 0 if jobs == 1 else jobs, scheduler, functions)
+    store, _ = carry_out(plan, None if out is None else Path(out), 0 if jobs == 1 else jobs, scheduler, functions)
     refuse_failures(plan, store)
     return BenchmarkResult([summary.row(record) for record in store.records()], store.folder / "report.html")
 

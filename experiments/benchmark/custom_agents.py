@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 from timely_env.experiments.benchmark.protocol import Run
 from timely_env.tasks.registry import ignore_version_warnings
 from timely_env.utils import checks, usage
-from timely_env.utils.imports import import_object
 
 
 class Trained(NamedTuple):
@@ -18,9 +17,8 @@ class Trained(NamedTuple):
     used: Sequence[str] = ()
 
 
-def train_own(run: Run, watch: Callable[[int, Any], None], function: Callable[..., Any] | None) -> Trained:
+def train_own(run: Run, watch: Callable[[int, Any], None], function: Callable[..., Any]) -> Trained:
     """The steps are those seen or those told, whichever is more: steps in JAX or on other machines cannot be seen."""
-    function = function or import_object(run.policy)
     with usage.recording() as seen, warnings.catch_warnings():
         ignore_version_warnings()
         made = function(run.task, steps=run.steps, seed=run.seed, **run.keywords)

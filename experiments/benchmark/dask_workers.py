@@ -14,8 +14,9 @@ from pathlib import Path
 from typing import Any
 
 from timely_env.experiments.benchmark.local_workers import Results
-from timely_env.experiments.benchmark.protocol import Run, is_own
-from timely_env.experiments.benchmark.runs import Result, execute
+from timely_env.experiments.benchmark.protocol import is_own
+from timely_env.experiments.benchmark.records import Result
+from timely_env.experiments.benchmark.runs import Work, execute
 from timely_env.utils.files import write_whole
 
 CONNECT_SECONDS, POLL_SECONDS = 10, 0.1
@@ -23,12 +24,10 @@ CONNECT_SECONDS, POLL_SECONDS = 10, 0.1
 _ONE_AT_A_TIME = threading.Lock()
 
 
-def run_on_cluster(
-    runs: list[Run], address: str, tell: Callable[[str], None], files: dict[str, bytes], pickled: dict[str, bytes]
-) -> Results:
+def run_on_cluster(work: list[Work], address: str, tell: Callable[[str], None], files: dict[str, bytes]) -> Results:
     """Each run's result as it finishes. Dask gives a lost worker's run to another.
 
-    `files` are the modules of the user's own agents, and `pickled` has those that are functions with no module.
+    `files` are the modules of the user's own agents.
     """
     try:
         from distributed import Client
@@ -44,7 +43,7 @@ def run_on_cluster(
         try:
             if not client.nthreads():
                 tell(f"The scheduler has no workers yet. The runs wait for: dask worker {address} --nthreads 1")
-            yield from _results(client, runs, list(files.items()), pickled)
+            yield from _results(client, work, list(files.items()))
         except (OSError, CancelledError):
             raise ValueError(
                 f"lost the scheduler at {address}. The finished runs are kept. Start it again and repeat the command, "
@@ -55,12 +54,10 @@ def run_on_cluster(
                 client.close(timeout=2)
 
 
-def _results(client: Any, runs: list[Run], files: list[tuple[str, bytes]], pickled: dict[str, bytes]) -> Results:
+def _results(client: Any, work: list[Work], files: list[tuple[str, bytes]]) -> Results:
     waiting = {
-        client.submit(
-            _execute, run, files * is_own(run.policy), pickled.get(run.policy), pure=False, priority=-place
-        ): run
-        for place, run in enumerate(runs)
+        client.submit(_execute, one, files * is_own(one.run.policy), pure=False, priority=-place): one.run
+        for place, one in enumerate(work)
     }
     while waiting:
         if client.status != "running":
@@ -92,7 +89,7 @@ def _quiet_logs() -> Iterator[None]:
             logger.setLevel(level)
 
 
-def _execute(run: Run, files: list[tuple[str, bytes]], function: bytes | None) -> Result:
+def _execute(work: Work, files: list[tuple[str, bytes]]) -> Result:
     """On a worker. A user's agent runs from these very files, and never from an earlier benchmark's."""
     from distributed import get_worker
 
@@ -111,6 +108,6 @@ def _execute(run: Run, files: list[tuple[str, bytes]], function: bytes | None) -
             importlib.invalidate_caches()
         daemon, process.daemon = process.daemon, False  # a daemon may not start processes, as SubprocVecEnv does
         try:
-            return execute(run, None, function)
+            return execute(work.run, None, work.function, work.registration)
         finally:
             process.daemon = daemon

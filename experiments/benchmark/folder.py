@@ -1,6 +1,5 @@
 """A benchmark's folder: `benchmark.json`, one file a run in `runs/`, `policies/` and `failures/`."""
 
-import dataclasses
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,12 +8,12 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from timely_env.baselines import Score
 from timely_env.experiments.benchmark import manifests
 from timely_env.experiments.benchmark.agent_sources import Source
+from timely_env.experiments.benchmark.catalog import KINDS
 from timely_env.experiments.benchmark.protocol import Protocol, Run
-from timely_env.experiments.benchmark.runs import Result
-from timely_env.experiments.benchmark.upgrading import with_constrained_score
+from timely_env.experiments.benchmark.records import Result
+from timely_env.utils import checks
 from timely_env.utils.files import check_version, read_small, refuse_existing, write_whole
 
 RECORD_FORMAT, MANIFEST_FORMAT = 1, 3
@@ -22,21 +21,6 @@ MAX_BYTES = 64 * 2**20
 MANIFEST = "benchmark.json"
 #: All that a benchmark writes beside its manifest.
 CONTENTS = ("runs", "policies", "failures", "plots", "report.html", "results.csv", "leaderboard.csv", "leaderboard.tex")
-_RECORD_KEYS = {
-    "run": ("task", "policy", "seed"),
-    "result": tuple(field.name for field in dataclasses.fields(Score) if field.default is dataclasses.MISSING),
-    "task": ("mse", "exact", "lower_bound", "max_rate", "gap"),
-    "probe": ("kind", "wait"),
-    "steps": (),
-    "curve": (),
-    "versions": (),
-}
-_ONLINE_KEYS = {
-    "run": ("task", "policy", "seed", "steps"),
-    "result": ("score", "interval", "regret", "lifetimes"),
-    "totals": ("steps", "regrets", "gaps"),
-    "versions": (),
-}
 
 
 class Store:
@@ -78,7 +62,7 @@ class Store:
         return any(manifests.edits(found, wanted, agent) for agent in self._agents_with_runs())
 
     def _agents_with_runs(self) -> set[str]:
-        return {record["run"]["policy"] for record in self.records()}
+        return {record["run"]["policy"] for record in self.records() if record["run"]["seed"] is not None}
 
     def manifest(self) -> dict[str, Any]:
         """The protocol that the folder was made for, with the names of its `runs`."""
@@ -91,12 +75,14 @@ class Store:
         if any(Path(name).name != name for name in manifest["runs"]):
             raise ValueError(f"{path} names a run outside its folder. Restore the file.")
         # Format 1 knew no code and no references, and format 2 no constrained score.
-        return {"settings": {}, "code": {}, "beside": None, "constrained": False} | manifest
+        earlier: dict[str, Any] = {"settings": {}, "code": {}, "beside": None, "constrained": False, "task_digests": {}}
+        # Release 0.3.0 named no kind.
+        return earlier | {"kind": "online" if "lifetimes" in manifest["scoring"] else "training"} | manifest
 
     @property
-    def is_online(self) -> bool:
-        """Whether its runs are lifetimes on the online tasks."""
-        return "lifetimes" in self.manifest()["scoring"]
+    def kind(self) -> type[Protocol]:
+        """That of the protocol that it was made for."""
+        return KINDS[checks.one_of("kind of protocol", self.manifest()["kind"], KINDS)]
 
     def has(self, run: Run) -> bool:
         """Whether the run has finished."""
@@ -113,12 +99,10 @@ class Store:
         write_whole(self._record_path(run.name), json.dumps({"format": RECORD_FORMAT, **result.record}))
         failure.unlink(missing_ok=True)
 
-    def records(self) -> list[dict[str, Any]]:
-        """The finished runs, in the protocol's order."""
-        paths = map(self._record_path, self.manifest()["runs"])
-        if self.is_online:
-            return [_read(path, _ONLINE_KEYS, RECORD_FORMAT) for path in paths if path.exists()]
-        return [with_constrained_score(_read(path, _RECORD_KEYS, RECORD_FORMAT)) for path in paths if path.exists()]
+    def records(self) -> list[Any]:
+        """The finished runs, in the protocol's order, as its kind of `Record`."""
+        kind, paths = self.kind, map(self._record_path, self.manifest()["runs"])
+        return [kind.upgraded(_read(path, kind.record_parts, RECORD_FORMAT)) for path in paths if path.exists()]
 
     def unfinished(self) -> dict[str, str]:
         """For each run that has no record, the last line of its failure, or that it has not run."""

@@ -7,13 +7,15 @@ from typing import Any
 
 import cloudpickle
 
+from timely_env.experiments.benchmark import own_tasks
 from timely_env.experiments.benchmark.agent_functions import source_of
 from timely_env.experiments.benchmark.agent_sources import bundle, fingerprint, sources_of
 from timely_env.experiments.benchmark.dask_workers import run_on_cluster
 from timely_env.experiments.benchmark.folder import Store
 from timely_env.experiments.benchmark.local_workers import run_here, run_locally
-from timely_env.experiments.benchmark.protocol import Protocol, is_own, left_out
-from timely_env.experiments.benchmark.report.writing import write_report
+from timely_env.experiments.benchmark.protocol import Protocol, is_own
+from timely_env.experiments.benchmark.report.tables import Report
+from timely_env.experiments.benchmark.runs import Work
 from timely_env.experiments.output.terminal import progress_bar, tell
 
 
@@ -23,7 +25,7 @@ def carry_out(
     jobs: int,
     scheduler: str | None = None,
     functions: Mapping[str, Any] | None = None,
-) -> Store:
+) -> tuple[Store, Report]:
     """Start, resume or extend a benchmark. A failed run is noted in the folder, and is tried again next time.
 
     With `jobs` 0, the runs take place in this process. `functions` has the agents that have no module, by name.
@@ -34,6 +36,7 @@ def carry_out(
         for agent in filter(is_own, protocol.steps)
     }
     pickled = {name: cloudpickle.dumps(function) for name, function in functions.items() if jobs or scheduler}
+    specs = {task: own_tasks.registration(task) for task in protocol.task_digests if jobs or scheduler}
     sources = sorted({source for own in agents.values() for source in own})
     store = Store(folder or protocol.default_folder())
     if folder is None and store.holds_other_code(protocol, agents):
@@ -44,7 +47,8 @@ def carry_out(
         notes = store.claim(protocol, agents)  # a damaged record stops us before any work
         runs = protocol.runs()
         todo = [run for run in runs if not store.has(run)]
-        for note in (*notes, *left_out(protocol.tasks, protocol.steps)):
+        work = [Work(run, pickled.get(run.policy), specs.get(run.task)) for run in todo]
+        for note in (*notes, *protocol.notes()):
             tell(f"Note: {note}")
         if len(todo) < len(runs):
             tell(
@@ -52,11 +56,9 @@ def carry_out(
             )
         with progress_bar("Benchmark", len(todo)) as bar:
             if scheduler and todo:
-                results = run_on_cluster(
-                    todo, scheduler, tell, bundle([source for source in sources if source.path]), pickled
-                )
+                results = run_on_cluster(work, scheduler, tell, bundle([source for source in sources if source.path]))
             elif jobs:
-                results = run_locally(todo, jobs, lambda run, share: bar.part(run.name, share), pickled)
+                results = run_locally(work, jobs, lambda run, share: bar.part(run.name, share))
             else:
                 results = run_here(todo, lambda run, share: bar.part(run.name, share), functions)
             with closing(results):
@@ -73,8 +75,7 @@ def carry_out(
                     bar.finish(run.name)
                     if result.failure:
                         tell(f"Run {run.name} failed: {result.failure.strip().splitlines()[-1]}")
-        write_report(store)
-    return store
+        return store, protocol.report(store)
 
 
 def refuse_failures(protocol: Protocol, store: Store) -> None:

@@ -15,7 +15,8 @@ from multiprocessing.connection import Connection, wait
 from typing import Any
 
 from timely_env.experiments.benchmark.protocol import Run
-from timely_env.experiments.benchmark.runs import Result, execute
+from timely_env.experiments.benchmark.records import Result
+from timely_env.experiments.benchmark.runs import Work, execute
 
 Results = Generator[tuple[Run, Result], None, None]
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -32,19 +33,17 @@ def run_here(runs: list[Run], progress: Callable[[Run, float], None], functions:
         yield run, execute(run, functools.partial(progress, run), functions.get(run.policy))
 
 
-def run_locally(
-    runs: list[Run], jobs: int, progress: Callable[[Run, float], None], pickled: Mapping[str, bytes]
-) -> Results:
+def run_locally(work: list[Work], jobs: int, progress: Callable[[Run, float], None]) -> Results:
     """Each run's result as it finishes. No worker outlives this generator or its process."""
-    waiting = list(reversed(runs))
+    waiting = list(reversed(work))
     processes: dict[Any, Any] = {}
     busy: dict[Any, Run] = {}
     try:
         while waiting or busy:
             while waiting and len(busy) < jobs:
                 pipe = next((pipe for pipe in processes if pipe not in busy), None) or _start(processes)
-                busy[pipe] = waiting.pop()
-                pipe.send((busy[pipe], pickled.get(busy[pipe].policy)))
+                busy[pipe] = waiting[-1].run
+                pipe.send(waiting.pop())
             for pipe in wait(list(busy)):
                 message = _receive(pipe, processes)
                 if isinstance(message, Result):
@@ -99,8 +98,8 @@ def _serve(pipe: Connection) -> None:
     threading.Thread(target=_die_with_parent, daemon=True).start()
     try:
         while True:
-            run, function = pipe.recv()
-            pipe.send(execute(run, pipe.send, function))
+            run, function, registration = pipe.recv()
+            pipe.send(execute(run, pipe.send, function, registration))
     except (EOFError, OSError):
         return
 

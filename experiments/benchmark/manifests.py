@@ -14,7 +14,7 @@ Manifest = dict[str, Any]
 def of(protocol: Protocol, agents: dict[str, list[Source]], folder: Path) -> Manifest:
     """That of a new folder. `code` has each own agent's modules, with their paths from the folder."""
     runs = protocol.runs()
-    copied = ("name", "tasks", "steps", "seeds", "scoring", "keywords", "beside", "constrained")
+    copied = ("name", "tasks", "steps", "seeds", "scoring", "keywords", "beside", "constrained", "kind", "task_digests")
     return {key: getattr(protocol, key) for key in copied} | {
         "settings": {f"{run.policy} on {run.task}": run.settings for run in runs if run.settings},
         "code": {
@@ -72,6 +72,12 @@ def extended(found: Manifest, wanted: Manifest, with_runs: set[str], folder: Pat
                 f"{folder} was made with other settings: {_difference(key, before, after)}. "
                 "Repeat its command to resume it, or choose another --out."
             )
+    for task, digest in wanted["task_digests"].items():
+        if found["task_digests"].get(task, digest) != digest:
+            raise ValueError(
+                f"{task} stands for other keywords or another model than when {folder} was made. Its runs are kept. "
+                "Choose another --out, or undo the change."
+            )
     if found["constrained"] != wanted["constrained"] and found["beside"]:
         raise ValueError(
             f"{folder} is ranked under {found['beside']}. Pass that --protocol to resume it, or choose another --out."
@@ -93,7 +99,7 @@ def extended(found: Manifest, wanted: Manifest, with_runs: set[str], folder: Pat
     # Where the new command holds all of the old, the folder becomes what that command alone would have made.
     whole, within = set(found["runs"]) <= set(wanted["runs"]), set(wanted["runs"]) <= set(found["runs"])
     first, second = (found, wanted) if within or not whole else (wanted, found)
-    merged = first | {"code": code} | {key: first[key] | second[key] for key in ("steps", "settings")}
+    merged = first | {"code": code} | {key: first[key] | second[key] for key in ("steps", "settings", "task_digests")}
     merged |= {key: list(dict.fromkeys(first[key] + second[key])) for key in ("tasks", "seeds", "runs")}
     if not (whole or within):
         merged["name"] = found["name"] if found["name"] == wanted["name"] else "custom"

@@ -5,32 +5,45 @@ import hashlib
 import json
 import re
 import tomllib
-from collections.abc import Container, Iterable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
-from timely_env.agents.settings import AGENTS, can_play, cannot_play, online_settings, settings_for
-from timely_env.agents.training import MAX_STEPS, MIN_STEPS
-from timely_env.baselines.online.evaluation import INFORMED, LEARNERS, MAX_LIFETIME_STEPS
-from timely_env.builtin.catalog import TASKS, task_like
+from timely_env.agents.online.catalog import LEARNERS
+from timely_env.agents.settings import AGENTS
 from timely_env.builtin.references import BASELINES
+from timely_env.experiments.benchmark import own_tasks
+from timely_env.experiments.benchmark.records import Record, Result
 from timely_env.model.system import System
 from timely_env.tasks.registry import (
-    any_problem,
+    SHIPPED,
     file_stem,
-    is_online,
-    make_problem,
-    online_task_id,
-    short_name,
-    task_id,
 )
 from timely_env.utils import checks
+
+if TYPE_CHECKING:
+    from timely_env.experiments.benchmark.folder import Store
+    from timely_env.experiments.benchmark.report.tables import Report
 
 PROTOCOLS = tomllib.loads(Path(__file__).with_name("protocols.toml").read_text(encoding="utf-8"))
 #: Training seeds count up from 0, and must stay below the seeds kept for tuning.
 MAX_SEEDS = 1000
 DEFAULT = "tour-v2"
+#: Hears the share of a run that is done.
+Progress = Callable[[float], None] | None
+
+
+class Asked(NamedTuple):
+    """What a user chose in place of a protocol's own. `named` are the agents that must be Timely's."""
+
+    tasks: Sequence[str] | None
+    agents: Sequence[str] | None
+    named: Sequence[str]
+    steps: int | None
+    system: System | None
 
 
 @dataclass(frozen=True)
@@ -44,6 +57,11 @@ class Run:
     seed: int | None = None
     steps: int | None = None
     settings: dict[str, Any] | None = None
+    kind: str = "training"
+
+    def stored(self) -> dict[str, Any]:
+        """As its record holds it. The kind is the folder's."""
+        return {key: value for key, value in dataclasses.asdict(self).items() if key != "kind"}
 
     @property
     def name(self) -> str:
@@ -55,8 +73,10 @@ class Run:
 
 
 @dataclass(frozen=True)
-class Protocol:
-    """What to train and score. `steps` has each agent's budget, and `keywords` go to every task.
+class Protocol(ABC):
+    """What to run, how one run is made, and what the report holds. `catalog.py` lists the kinds.
+
+    `steps` has each agent's budget, and `keywords` go to every task.
 
     `beside` names the protocol whose reference runs these runs can be ranked with. `without` has the baselines
     that it leaves out. With `constrained`, runs are ranked by the constrained score and Timely's learners meet the
@@ -73,119 +93,56 @@ class Protocol:
     without: Sequence[str] = ()
     constrained: bool = False
 
+    #: The class's name in `protocols.toml` and in a folder.
+    kind: ClassVar[str]
+    #: The keys of a protocol's table that say how a run is scored.
+    scoring_keys: ClassVar[tuple[str, ...]]
+    #: The parts that a stored record must have, and the keys of each.
+    record_parts: ClassVar[dict[str, tuple[str, ...]]]
+
+    @classmethod
+    @abstractmethod
+    def plan(cls, table: dict[str, Any], asked: Asked) -> tuple[list[str], dict[str, int]]:
+        """The full task ids, and each agent's steps. It refuses what it cannot run."""
+
+    @abstractmethod
     def runs(self) -> list[Run]:
-        """Every run, a task at a time, so that a worker can reuse the task's reference runs."""
-        runs = []
-        for task in self.tasks:
-            problem = make_problem(task, self.keywords)
-            base = Run(task, "", self.keywords, self.scoring)
-            for agent, steps in self.steps.items():
-                if can_play(agent, problem):
-                    meet = None if self.constrained else False
-                    settings = None if is_own(agent) else settings_for(agent, task, problem, meet) | {"steps": steps}
-                    fields: dict[str, Any] = {"policy": agent, "steps": steps, "settings": settings}
-                    runs += [dataclasses.replace(base, seed=seed, **fields) for seed in self.seeds]
-            runs += [
-                dataclasses.replace(base, policy=name) for name in problem.references.names if name not in self.without
-            ]
-        return runs
+        """Every run, in the order in which to start them."""
+
+    @staticmethod
+    @abstractmethod
+    def execute(run: Run, progress: Progress, function: Any) -> Result:
+        """Carry out one run. `function` is the agent, if it is the user's own."""
+
+    @staticmethod
+    @abstractmethod
+    def report(store: "Store") -> "Report":
+        """Rebuild a folder's page, plots and tables."""
+
+    @staticmethod
+    def upgraded(record: Any) -> Record:
+        """A stored record, with what later releases have added."""
+        return record
+
+    def notes(self) -> list[str]:
+        """What to tell the user before the runs start."""
+        return []
+
+    @cached_property
+    def task_digests(self) -> dict[str, str]:
+        """For each id of the user's own, a digest of what it stands for."""
+        return {task: own_tasks.digest(task) for task in self.tasks if task not in SHIPPED}
 
     def default_folder(self) -> Path:
         """A folder of its own for each set of settings, so that the same command resumes."""
-        return Path("results") / f"{self.name}-{_digest([dataclasses.asdict(run) for run in self.runs()])}"
-
-
-class OnlineProtocol(Protocol):
-    """A protocol of the online tier. `steps` are those of a lifetime, and a run is the lifetimes of one seed."""
-
-    def runs(self) -> list[Run]:
-        """Every run, a seed at a time, so that a worker can reuse the solutions of its links."""
-        learners = self.steps | dict.fromkeys(INFORMED, max(self.steps.values()))
-        return [
-            Run(
-                task,
-                name,
-                self.keywords,
-                self.scoring,
-                seed,
-                steps,
-                online_settings(name) if name in LEARNERS else None,
-            )
-            for task in self.tasks
-            for seed in self.seeds
-            for name, steps in learners.items()
-        ]
-
-
-def make_protocol(
-    name: str = DEFAULT,
-    tasks: Sequence[str] | None = None,
-    agents: Sequence[str] | None = None,
-    steps: int | None = None,
-    seeds: int | None = None,
-    system: System | None = None,
-    functions: Container[str] = (),
-) -> Protocol:
-    """A named protocol. With any change, its name is `custom`, so that it is not cited as the original.
-
-    Where budgets are equal, other agents are no change: the protocol is there to take them. `functions` has the
-    names of those that are given as Python functions.
-    """
-    table = protocol_table(name)
-    equal = table.get("equal", False)
-    if steps is None and equal:
-        steps = table["steps"]
-    comparable = equal and steps == table["steps"] and system is None
-    changed = bool(tasks) or seeds is not None or (not comparable if equal else bool(agents) or steps is not None)
-    shared: dict[str, Any] = {
-        "name": "custom" if changed else name,
-        "seeds": table["seeds"] if seeds is None else list(range(checks.whole("seeds", seeds, 1, MAX_SEEDS))),
-        "keywords": {} if system is None else {"system": system.to_dict()},
-        "beside": name if comparable else None,
-        "constrained": table.get("constrained", False),
-    }
-    if "lifetimes" in table:
-        return _online_protocol(table, tasks, agents, steps, functions, shared)
-    if system is not None and not tasks:
-        tasks = [task_like(system, dynamics) for dynamics in (["bursty"] if system.link else ["renewal", "timeline"])]
-    chosen = list(dict.fromkeys(map(task_id, tasks or table["tasks"])))
-    for agent in agents or ():
-        if ":" not in agent and agent not in functions:
-            checks.one_of("agent", agent, AGENTS)
-    budgets = {agent: _budget(agent, table["steps"], steps) for agent in agents or table["agents"]}
-    kinds = [make_problem(task, {}) for task in chosen]
-    if not any(can_play(agent, dynamics) for agent in budgets for dynamics in kinds):
-        raise cannot_play(next(iter(budgets)), kinds)
-    scoring = {key: table[key] for key in ("scoring_seed", "scoring_steps", "curve_seed", "curve_steps")}
-    return Protocol(tasks=chosen, steps=budgets, scoring=scoring, without=table["without"], **shared)
-
-
-def _online_protocol(
-    table: dict[str, Any],
-    tasks: Sequence[str] | None,
-    agents: Sequence[str] | None,
-    steps: Any,
-    functions: Container[str],
-    shared: dict[str, Any],
-) -> OnlineProtocol:
-    chosen = list(dict.fromkeys(map(online_task_id, tasks or table["tasks"])))
-    for task in chosen:
-        any_problem(task, shared["keywords"])  # a system that it refuses is refused before any work
-    for agent in agents or ():
-        if ":" not in agent and agent not in functions:
-            checks.one_of("online learner", agent, LEARNERS)
-    return OnlineProtocol(
-        tasks=chosen,
-        steps=dict.fromkeys(agents or table["agents"], checks.whole("steps", steps, 1, MAX_LIFETIME_STEPS)),
-        scoring={key: table[key] for key in ("scoring_seed", "lifetimes")},
-        **shared,
-    )
+        settings = [*(run.stored() for run in self.runs()), *self.task_digests.values()]
+        return Path("results") / f"{self.name}-{_digest(settings)}"
 
 
 def protocol_table(name: str) -> dict[str, Any]:
     """A protocol's data, on top of that of the one that it is `like`."""
     table = PROTOCOLS[checks.one_of("protocol", name, PROTOCOLS)]
-    found = (protocol_table(table["like"]) if "like" in table else {}) | table
+    found = (protocol_table(table["like"]) if "like" in table else {"kind": "training"}) | table
     tasks = found["tasks"] + table.get("more_tasks", [])
     return found | {"tasks": [task for task in tasks if task not in table.get("fewer_tasks", [])]}
 
@@ -195,24 +152,5 @@ def is_own(agent: str) -> bool:
     return all(agent not in names for names in (AGENTS, BASELINES, LEARNERS))
 
 
-def _budget(agent: str, most: int, asked: int | None) -> int:
-    if not is_own(agent):
-        task = next(iter(TASKS))
-        most = min(most, settings_for(agent, task, make_problem(task, {}))["steps"])
-    return most if asked is None else checks.whole("steps", asked, MIN_STEPS, MAX_STEPS)
-
-
 def _digest(data: Any) -> str:
     return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:8]
-
-
-def left_out(tasks: Sequence[str], agents: Iterable[str]) -> list[str]:
-    """A note for each agent that does not fit some of the tasks."""
-    notes = []
-    for agent in agents:
-        if unfit := [
-            short_name(task) for task in tasks if not is_online(task) and not can_play(agent, make_problem(task, {}))
-        ]:
-            where = ", ".join(unfit) if len(unfit) <= 4 else f"{len(unfit)} tasks"
-            notes.append(f"{agent} is left out of {where}, whose actions or observations it does not fit.")
-    return notes

@@ -1,6 +1,5 @@
 """The reference runs that ship for the protocols with equal budgets, so that one agent can be ranked alone."""
 
-import dataclasses
 import gzip
 import json
 from functools import cache
@@ -8,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from timely_env.agents.settings import can_play
+from timely_env.experiments.benchmark.catalog import make_protocol
 from timely_env.experiments.benchmark.manifests import Manifest
-from timely_env.experiments.benchmark.protocol import PROTOCOLS, make_protocol, protocol_table
+from timely_env.experiments.benchmark.protocol import PROTOCOLS, protocol_table
 from timely_env.experiments.benchmark.summary import Record
 from timely_env.experiments.benchmark.upgrading import with_constrained_score
 from timely_env.tasks.registry import make_problem
@@ -18,19 +18,19 @@ FOLDER = Path(__file__).with_name("reference_runs")
 
 
 @cache
-def references(protocol: str) -> list[Record]:
+def references(protocol: str) -> list[Any]:
     """A protocol's shipped records, baselines too. They hold no decisions.
 
     A run that a protocol shares with the one that it is `like` is shipped once, under either name.
     """
     if protocol not in PROTOCOLS or not protocol_table(protocol).get("equal"):
         return []
-    if "lifetimes" in protocol_table(protocol):
+    if protocol_table(protocol)["kind"] != "training":
         return own_file(protocol)
     kin = [name for name in PROTOCOLS if protocol_table(name)["steps"] == protocol_table(protocol)["steps"]]
     shipped = {_key(record["run"]): record for name in [*kin, protocol] for record in own_file(name)}
     runs = make_protocol(protocol, agents=reference_agents(protocol)).runs()
-    return [with_constrained_score(shipped[key]) for run in runs if (key := _key(dataclasses.asdict(run))) in shipped]
+    return [with_constrained_score(shipped[key]) for run in runs if (key := _key(run.stored())) in shipped]
 
 
 def reference_agents(protocol: str) -> list[str]:
@@ -39,7 +39,7 @@ def reference_agents(protocol: str) -> list[str]:
     return [*table["agents"], *table.get("optional_agents", [])]
 
 
-def own_file(protocol: str) -> list[Record]:
+def own_file(protocol: str) -> list[Any]:
     """The records that are shipped under a protocol's own name."""
     path = FOLDER / f"{protocol}.json.gz"
     return json.loads(gzip.decompress(path.read_bytes())) if path.exists() else []
@@ -52,7 +52,7 @@ def _key(run: dict[str, Any]) -> str:
 def to_bytes(records: list[Record]) -> bytes:
     """A file of references. Their time is that of the one core, which no other work on the machine could stretch."""
 
-    def lean(record: Record) -> Record:
+    def lean(record: Any) -> Any:
         if "totals" in record:  # of an online run
             rounded = {
                 key: [[float(f"{x:.6g}") for x in row] for row in record["totals"][key]] for key in ("regrets", "gaps")

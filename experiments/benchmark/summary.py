@@ -4,17 +4,18 @@ improvement.
 The statistics are those of Agarwal and others, "Deep Reinforcement Learning at the Edge of the Statistical Precipice".
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.stats import trim_mean
 
-from timely_env.builtin.catalog import TASKS
+from timely_env.experiments.benchmark.records import TrainingRecord
 from timely_env.numerics.decay import Array
+from timely_env.tasks.registry import tier_of
 
 RESAMPLES = 10_000
-Record = dict[str, Any]
+Record = TrainingRecord
 #: The two scores, by their keys in a result, and the keys of their intervals.
 CONSTRAINED, PRICED = "constrained_score", "score"
 INTERVALS = {CONSTRAINED: "constrained_interval", PRICED: "interval"}
@@ -69,7 +70,7 @@ class Entry(NamedTuple):
         return np.array([record["result"][self.ranked_by] for record in self.records])
 
 
-def row(record: Record) -> dict[str, Any]:
+def row(record: Mapping[str, Any]) -> dict[str, Any]:
     """A run's outcome, without what differs from one machine or moment to the next."""
     steps = {key: record[key] for key in ("steps", "steps_seen", "over_steps", "used") if key in record}
     return {key: record["run"][key] for key in ("task", "policy", "seed")} | steps | record["result"]
@@ -90,8 +91,11 @@ def score_by(record: Record, steps: int, field: str = PRICED) -> float | None:
 def entries(records: Sequence[Record], ranked_by: str = PRICED) -> dict[str, list[Entry]]:
     """Each task's entries, in the order of the records."""
     groups: dict[tuple[str, str], list[Record]] = {}
+    agents = {record["run"]["policy"] for record in records if record["run"]["seed"] is not None}
     for record in records:
-        groups.setdefault((record["run"]["task"], record["run"]["policy"]), []).append(record)
+        run = record["run"]
+        name = run["policy"] + " (baseline)" * (run["seed"] is None and run["policy"] in agents)
+        groups.setdefault((run["task"], name), []).append(record)
     found: dict[str, list[Entry]] = {}
     for (task, policy), group in groups.items():
         entry = Entry(task, [policy], group, iqm_interval([group], ranked_by), ranked_by)
@@ -112,7 +116,7 @@ def tiers(by_task: dict[str, list[Entry]]) -> dict[str, list[str]]:
     """The tasks of each tier. Tiers differ too much for one mean."""
     found: dict[str, list[str]] = {}
     for task in by_task:
-        found.setdefault(TASKS[task].tier if task in TASKS else "other", []).append(task)
+        found.setdefault(tier_of(task), []).append(task)
     return found
 
 

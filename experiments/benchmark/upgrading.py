@@ -1,11 +1,10 @@
 """Giving a run that was stored without a constrained score that score, from the regret and the rate that it has."""
 
-from typing import Any
-
 from timely_env.baselines.scoring.constrained import as_score, constrained_regret
+from timely_env.experiments.benchmark.records import TrainingRecord
 
 
-def with_constrained_score(record: dict[str, Any]) -> dict[str, Any]:
+def with_constrained_score(record: TrainingRecord) -> TrainingRecord:
     """`record`, with the fields that `Score` has gained. Its rate is a plain mean, so the interval is wider."""
     result, task = record["result"], record["task"]
     if result.get("constrained_regret") is not None:

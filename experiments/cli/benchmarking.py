@@ -12,6 +12,7 @@ from timely_env.utils import checks
 
 if TYPE_CHECKING:
     from timely_env.experiments.benchmark.folder import Store
+    from timely_env.experiments.benchmark.report.tables import Report
 
 
 def add_commands(commands: Any) -> None:
@@ -67,7 +68,8 @@ def benchmark(options: Options) -> int:
 
     It writes each run's result, the policies, plots, tables and report.html. The same command resumes.
     """
-    from timely_env.experiments.benchmark.protocol import DEFAULT, make_protocol
+    from timely_env.experiments.benchmark.catalog import make_protocol
+    from timely_env.experiments.benchmark.protocol import DEFAULT
 
     system = load_system(options.system) if options.system else None
     name = options.protocol or ("tour" if _is_priced(options.out) else DEFAULT)
@@ -76,8 +78,8 @@ def benchmark(options: Options) -> int:
     from timely_env.experiments.benchmark.local_workers import usable_cores
 
     jobs = usable_cores() if options.jobs is None else checks.whole("jobs", options.jobs, 1, 1024)
-    store = carry_out(protocol, options.out, jobs, options.scheduler)
-    _show(store, options.json)
+    store, written = carry_out(protocol, options.out, jobs, options.scheduler)
+    _show(store, written, options.json)
     if options.steps is not None and not protocol.beside:
         tell(f"Note: each run trained for {options.steps:,} steps, so its score cannot be set beside a protocol's.")
     refuse_failures(protocol, store)
@@ -94,28 +96,17 @@ def _is_priced(folder: Path | None) -> bool:
 def report(options: Options) -> None:
     """Rebuild a benchmark's report.html, plots and tables from its results."""
     from timely_env.experiments.benchmark.folder import Store
-    from timely_env.experiments.benchmark.report.writing import write_report
 
     store = Store(options.folder)
-    write_report(store)
-    _show(store, options.json)
+    _show(store, store.kind.report(store), options.json)
     if missing := store.unfinished():
         tell(f"{len(missing)} runs have no result yet.")
 
 
-def _show(store: "Store", as_json: bool) -> None:
-    from timely_env.experiments.benchmark import manifests, summary
-    from timely_env.experiments.benchmark.online import standings as online
-    from timely_env.experiments.benchmark.report.loading import view_of
-    from timely_env.experiments.benchmark.report.tables import task_table
+def _show(store: "Store", report: "Report", as_json: bool) -> None:
+    from timely_env.experiments.benchmark import summary
 
-    if store.is_online:
-        by_task = online.standings(online.with_references(store.manifest(), store.records()))
-        tables = [online.task_table(*pair) for pair in by_task.items()]
-        notes = manifests.edited_since(store.manifest(), store.folder)
-    else:
-        view = view_of(store)
-        tables, notes = [*map(task_table, view.by_task.values()), *view.boards(1 if view.budget else 2)], view.notes
+    tables, notes = report
     if as_json:
         print_json([summary.row(record) for record in store.records()])
     else:

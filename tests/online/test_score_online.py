@@ -16,7 +16,7 @@ from timely_env import constant_wait_performance, optimum
 from timely_env.baselines import score_online
 from timely_env.baselines.online.regret import solved
 from timely_env.experiments import run_benchmark
-from timely_env.experiments.benchmark.protocol import make_protocol
+from timely_env.experiments.benchmark.catalog import make_protocol
 from timely_env.experiments.benchmark.references import references
 from timely_env.experiments.benchmark.runs import execute
 
@@ -166,7 +166,7 @@ def test_a_function_from_python_and_a_failed_run(tmp_path):
 
 def test_the_references_are_of_todays_protocol():
     runs = make_protocol("online-v1").runs()
-    assert [record["run"] for record in references("online-v1")] == [dataclasses.asdict(run) for run in runs]
+    assert [record["run"] for record in references("online-v1")] == [run.stored() for run in runs]
     for run, shipped in zip(runs, references("online-v1"), strict=True):
         if run.seed == 0 and run.policy in ("plug-in", "robbins-monro") and run.task != "Timely/Unknown-v0":
             short = dataclasses.replace(run, steps=1000, scoring=run.scoring | {"lifetimes": 1})

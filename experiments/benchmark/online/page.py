@@ -7,11 +7,12 @@ from timely_env.experiments.benchmark.folder import Store
 from timely_env.experiments.benchmark.online.plots import overview
 from timely_env.experiments.benchmark.online.standings import standings, task_table, with_references
 from timely_env.experiments.benchmark.report.html import write_page, write_picture
+from timely_env.experiments.benchmark.report.tables import Report
 from timely_env.experiments.output.formats import to_csv, to_latex
 from timely_env.utils.files import write_whole
 
 
-def write_online_report(store: Store) -> None:
+def write_online_report(store: Store) -> Report:
     """Rebuild `report.html`, `plots/` and the tables from the records."""
     folder, manifest, records = store.folder, store.manifest(), store.records()
     by_task = standings(with_references(manifest, records))
@@ -36,14 +37,16 @@ def write_online_report(store: Store) -> None:
     write_whole(folder / "leaderboard.csv", to_csv(["task", "policy", "steps", *columns], pooled))
     write_whole(folder / "leaderboard.tex", to_latex(tables))
     alt = "Each learner's cumulative regret and score against the steps"
+    notes = manifests.edited_since(manifest, folder)
     write_page(
         store,
         records,
         "online.html.jinja",
         overview=by_task and write_picture(folder, "overview", overview(by_task), alt),
         tables=tables,
-        warnings=manifests.edited_since(manifest, folder),
+        warnings=notes,
     )
+    return Report(tables, notes)
 
 
 def _cells(score: Any, interval: Any, regret: float, lifetimes: int, **_: Any) -> list[Any]:

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from timely_env.baselines.online.evaluation import LEARNERS
+from timely_env.agents.online.catalog import LEARNERS
 from timely_env.experiments.benchmark.online.standings import Standing
 from timely_env.experiments.output.plotting import add_legend, new_figure
 from timely_env.rendering.panels import COLOURS

@@ -9,9 +9,9 @@ from timely_env.baselines.online.evaluation import INFORMED
 from timely_env.baselines.online.result import OnlineScore, estimate, score_text
 from timely_env.experiments.benchmark.manifests import Manifest
 from timely_env.experiments.benchmark.protocol import PROTOCOLS
+from timely_env.experiments.benchmark.records import OnlineRecord
 from timely_env.experiments.benchmark.references import own_file
 from timely_env.experiments.benchmark.report.tables import Table
-from timely_env.experiments.benchmark.summary import Record
 
 
 class Standing(NamedTuple):
@@ -27,7 +27,7 @@ class Standing(NamedTuple):
         return self.name + (" (knows the link)" if self.name in INFORMED else " (reference)" * self.is_reference)
 
 
-def with_references(manifest: Manifest, records: list[Record]) -> list[Record]:
+def with_references(manifest: Manifest, records: list[OnlineRecord]) -> list[OnlineRecord]:
     """A folder's records, and the shipped runs on the same lifetimes of each learner that it lacks."""
     shipped = own_file(manifest["beside"]) if manifest["beside"] in PROTOCOLS else []
     learners, lives = ({(one["run"]["task"], one["run"][key]) for one in records} for key in ("policy", "seed"))
@@ -38,9 +38,9 @@ def with_references(manifest: Manifest, records: list[Record]) -> list[Record]:
     ]
 
 
-def standings(records: Sequence[Record]) -> dict[str, list[Standing]]:
+def standings(records: Sequence[OnlineRecord]) -> dict[str, list[Standing]]:
     """Each task's learners, with the least regret for its time first."""
-    groups: dict[str, dict[str, list[Record]]] = {}
+    groups: dict[str, dict[str, list[OnlineRecord]]] = {}
     for record in records:
         groups.setdefault(record["run"]["task"], {}).setdefault(record["run"]["policy"], []).append(record)
     found = {task: [_pooled(name, own) for name, own in learners.items()] for task, learners in groups.items()}
@@ -49,7 +49,7 @@ def standings(records: Sequence[Record]) -> dict[str, list[Standing]]:
     }
 
 
-def _pooled(name: str, records: list[Record]) -> Standing:
+def _pooled(name: str, records: list[OnlineRecord]) -> Standing:
     regrets, gaps = (np.vstack([record["totals"][key] for record in records]) for key in ("regrets", "gaps"))
     return Standing(name, estimate(records[0]["totals"]["steps"], regrets, gaps), records[0].get("reference", False))
 

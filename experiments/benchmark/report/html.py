@@ -10,8 +10,7 @@ from matplotlib.figure import Figure
 
 from timely_env.experiments.benchmark import manifests
 from timely_env.experiments.benchmark.folder import Store
-from timely_env.experiments.benchmark.protocol import left_out
-from timely_env.experiments.benchmark.summary import Record
+from timely_env.experiments.benchmark.records import Record
 from timely_env.experiments.output.plotting import to_png
 from timely_env.model.system import System
 from timely_env.utils.files import write_whole
@@ -31,9 +30,10 @@ def write_page(store: Store, records: Sequence[Record], template: str, **content
         protocol=manifest,
         system=System(**manifest["keywords"]["system"]) if manifest["keywords"] else None,
         fingerprints=manifests.fingerprints(manifest),
-        notes=left_out(manifest["tasks"], manifest["steps"]),
         unfinished=store.unfinished(),
-        versions=sorted({f"{name} {number}" for record in records for name, number in record["versions"].items()}),
+        versions=sorted(
+            {f"{name} {number}" for record in records for name, number in record.get("versions", {}).items()}
+        ),
         **content,
     )
     write_whole(store.folder / "report.html", page)

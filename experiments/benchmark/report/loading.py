@@ -40,13 +40,16 @@ def view_of(store: Store) -> View:
             )
         if used := sorted({name for record in own for name in record.get("used", ())}):
             notes.append(f"{agent} had help as it trained, which other agents did not: it used {', '.join(used)}.")
-        for warning in dict.fromkeys(w for r in own for w in (r["result"].get("played") or {}).get("warnings", ())):
-            notes.append(f"{agent}: {warning}")
         if manifest["beside"] and not all(record.get("steps_seen", True) for record in own):
             notes.append(
                 f"the steps of {agent} could not be counted, so they are shown as its budget. "
                 "Yield (steps, policy) to tell them."
             )
+    notes += dict.fromkeys(
+        f"{record['run']['policy']}: {warning}"
+        for record in records
+        for warning in (record["result"].get("played") or {}).get("warnings", ())
+    )
     budget = Budget(protocol_table(manifest["beside"]).get("early_steps")) if manifest["beside"] in PROTOCOLS else None
     ranked_by = summary.CONSTRAINED if manifest["constrained"] else summary.PRICED
     return View(manifest, records, summary.entries(shown, ranked_by), budget, notes + gaps)

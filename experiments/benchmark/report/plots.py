@@ -28,11 +28,12 @@ def task_plots(entries: list[Entry]) -> dict[str, Figure]:
     """The plots of one task, by the end of their file names."""
     jobs: dict[str, tuple[Callable[[Axes, Any], None], Any]] = {"curves": (draw_curves, entries)}
     own = [entry for entry in entries if not entry.is_reference]  # a reference holds no decisions
-    if own[0].records[0]["probe"]["kind"] in ("map", "errors"):
+    probe = own[0].records[0]["probe"]
+    if probe and probe["kind"] in ("map", "errors"):
         for name, shown in (("decisions-learned", _agents(own)), ("decisions-optimal", _best(entries))):
             if shown:
                 jobs[name] = (draw_regions, shown[0])
-    else:
+    elif probe:
         jobs["waits"] = (draw_waits, own)
     plots = {}
     for name, (draw, subject) in (jobs | {"budget": (draw_budget, entries)}).items():

@@ -35,6 +35,13 @@ class Table(NamedTuple):
     rows: list[list[str]]
 
 
+class Report(NamedTuple):
+    """What the terminal shows of a report."""
+
+    tables: list[Table]
+    notes: list[str]
+
+
 class Budget(NamedTuple):
     """Marks a ranking at equal steps, which shows what they cost. It may show an `early` score too."""
 
@@ -69,15 +76,23 @@ def score_cells(
 def task_table(entries: list[Entry]) -> Table:
     """Every policy on one task. With several seeds, the scores are interquartile means, and the rest means."""
     best, rows = entries[0].records[0]["task"], []
+    why = entries[0].records[0]["result"].get("why_no_score")
+    unsolved = bool(why) and not any("optimal" in entry.names for entry in entries)
     for entry in entries:
         means: dict[str, Any] = {
             key: entry.mean(key) for key in ("adjusted_mse", "adjusted_rate", "constrained_regret")
         }
         means["budget_used"] = entry.mean("budget_used") if best["max_rate"] else None
         cells = score_cells(entry.estimate(CONSTRAINED), entry.estimate(PRICED), means, entry.is_priced)
+        if unsolved:
+            gains = [record["result"]["gain"] for record in entry.records]
+            cells["gain over the floor"] = "none" if None in gains else f"{round(np.mean(gains), 4) + 0.0:.2%}"
+            del cells["regret"]
         rows.append([label(entry.names, best["exact"]) + _marks([entry]), *cells.values()])
     title = f"{entries[0].task}: {'optimal' if best['exact'] else 'best known'} MSE {best['mse']:#.5g}"
-    if not best["exact"]:
+    if unsolved:
+        title = f"{entries[0].task}: no score, as {why}"
+    elif not best["exact"] and best["lower_bound"] is not None:
         title += f", lower bound {best['lower_bound']:#.5g}"
         if best["gap"]:
             share = (best["mse"] - best["lower_bound"]) / best["gap"]

@@ -6,24 +6,22 @@ from typing import Any
 
 from timely_env.experiments.benchmark import summary
 from timely_env.experiments.benchmark.folder import Store
-from timely_env.experiments.benchmark.online.page import write_online_report
 from timely_env.experiments.benchmark.report.html import write_page, write_picture
 from timely_env.experiments.benchmark.report.loading import view_of
 from timely_env.experiments.benchmark.report.plots import overview_plot, profile_plots, task_plots
-from timely_env.experiments.benchmark.report.tables import Budget, task_table
+from timely_env.experiments.benchmark.report.tables import Budget, Report, task_table
+from timely_env.experiments.benchmark.training import left_out
 from timely_env.experiments.output.formats import to_csv, to_latex
 from timely_env.experiments.output.regret_plot import draw_regret
-from timely_env.tasks.registry import short_name, task_id
+from timely_env.tasks.registry import SHIPPED, file_stem
 from timely_env.utils.files import write_whole
 
 _FIELDS = ("task", "policy", "seed", "steps", "mse", "rate", "within_budget", "regret", "score")
 _LATER_FIELDS = ("constrained_regret", "adjusted_mse", "adjusted_rate", "budget_used")
 
 
-def write_report(store: Store) -> None:
+def write_report(store: Store) -> Report:
     """Rebuild `report.html`, `plots/`, and the CSV and LaTeX tables from the records."""
-    if store.is_online:
-        return write_online_report(store)
     folder, view = store.folder, view_of(store)
     manifest, records, by_task = view.manifest, view.records, view.by_task
     tiers, boards = summary.tiers(by_task), view.boards()
@@ -31,7 +29,7 @@ def write_report(store: Store) -> None:
     picture = functools.partial(write_picture, folder)
     sections = []
     for task, entries in by_task.items():
-        name = short_name(task_id(task))
+        name = file_stem(task)
         plots = task_plots(entries).items()
         pictures = [picture(f"{name}-{kind}", figure, f"Plot of {kind} on {name}") for kind, figure in plots]
         losses = [
@@ -61,7 +59,9 @@ def write_report(store: Store) -> None:
         profiles=profiles,
         warnings=view.notes,
         sections=sections,
+        notes=left_out([task for task in manifest["tasks"] if task in SHIPPED], manifest["steps"]),
     )
+    return Report([*tables[len(boards) :], *view.boards(1 if view.budget else 2)], view.notes)
 
 
 def _runs_csv(records: Sequence[summary.Record], budget: Budget | None, constrained: bool) -> str:

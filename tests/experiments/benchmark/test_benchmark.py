@@ -11,8 +11,9 @@ from helpers import DATA, PAPER, assert_refused, wait_until
 from timely_env import save_system
 from timely_env.agents import load_policy
 from timely_env.builtin.catalog import TASKS
+from timely_env.experiments.benchmark.catalog import make_protocol
 from timely_env.experiments.benchmark.folder import Store
-from timely_env.experiments.benchmark.protocol import make_protocol, protocol_table
+from timely_env.experiments.benchmark.protocol import protocol_table
 
 pytestmark = pytest.mark.usefixtures(toy_agents.__name__)
 

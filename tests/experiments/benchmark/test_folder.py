@@ -8,8 +8,8 @@ import pytest
 from benchmarking import HELD, ONE_TASK, assert_rows_are_whole, finish, held_worker, start, toy_agents, write_helped
 from helpers import DATA, assert_refused
 
+from timely_env.experiments.benchmark.catalog import make_protocol
 from timely_env.experiments.benchmark.folder import Store
-from timely_env.experiments.benchmark.protocol import make_protocol
 
 pytestmark = pytest.mark.usefixtures(toy_agents.__name__)
 HELPED = [*ONE_TASK, "--agent", "helped:train"]

@@ -1,0 +1,51 @@
+"""The kinds of protocol, and the making of one from its name."""
+
+from collections.abc import Container, Sequence
+from typing import Any
+
+from timely_env.experiments.benchmark.online.protocol import OnlineProtocol
+from timely_env.experiments.benchmark.protocol import DEFAULT, MAX_SEEDS, Asked, Protocol, protocol_table
+from timely_env.experiments.benchmark.training import TrainingProtocol
+from timely_env.model.system import System
+from timely_env.tasks.registry import (
+    file_stem,
+)
+from timely_env.utils import checks
+
+KINDS: dict[str, type[Protocol]] = {one.kind: one for one in (TrainingProtocol, OnlineProtocol)}
+
+
+def make_protocol(
+    name: str = DEFAULT,
+    tasks: Sequence[str] | None = None,
+    agents: Sequence[str] | None = None,
+    steps: int | None = None,
+    seeds: int | None = None,
+    system: System | None = None,
+    functions: Container[str] = (),
+) -> Protocol:
+    """A named protocol. With any change, its name is `custom`, so that it is not cited as the original.
+
+    Where budgets are equal, other agents are no change: the protocol is there to take them. `functions` has the
+    names of those that are given as Python functions.
+    """
+    table = protocol_table(name)
+    equal = table.get("equal", False)
+    if steps is None and equal:
+        steps = table["steps"]
+    comparable = equal and steps == table["steps"] and system is None
+    changed = bool(tasks) or seeds is not None or (not comparable if equal else bool(agents) or steps is not None)
+    shared: dict[str, Any] = {
+        "name": "custom" if changed else name,
+        "seeds": table["seeds"] if seeds is None else list(range(checks.whole("seeds", seeds, 1, MAX_SEEDS))),
+        "keywords": {} if system is None else {"system": system.to_dict()},
+        "beside": name if comparable else None,
+        "constrained": table.get("constrained", False),
+    }
+    kind = KINDS[table["kind"]]
+    named = [agent for agent in agents or () if ":" not in agent and agent not in functions]
+    chosen, budgets = kind.plan(table, Asked(tasks, agents, named, steps, system))
+    if len({file_stem(task).lower() for task in chosen}) < len(chosen):
+        raise ValueError(f"two of {', '.join(chosen)} would share their files' names. Rename one of them.")
+    scoring = {key: table[key] for key in kind.scoring_keys}
+    return kind(tasks=chosen, steps=budgets, scoring=scoring, without=table.get("without", ()), **shared)

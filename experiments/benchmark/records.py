@@ -1,0 +1,41 @@
+"""The records of finished runs, as a folder and the shipped reference runs store them."""
+
+from typing import Any, NamedTuple, NotRequired, TypedDict
+
+
+class Record(TypedDict):
+    """What a run leaves under every protocol. `reference` marks one that came with the package."""
+
+    run: dict[str, Any]
+    steps: Any
+    result: dict[str, Any]
+    training: NotRequired[dict[str, float]]
+    versions: NotRequired[dict[str, str]]
+    reference: NotRequired[bool]
+
+
+class TrainingRecord(Record):
+    """`result` has the fields of a `Score`, and `task` those of the task's `Optimum`."""
+
+    task: dict[str, Any]
+    curve: list[dict[str, Any]]
+    probe: Any
+    regions: NotRequired[dict[str, Any] | None]
+    seconds: NotRequired[float]
+    steps_seen: NotRequired[bool]
+    over_steps: NotRequired[bool]
+    used: NotRequired[list[str]]
+
+
+class OnlineRecord(Record):
+    """`totals` has each lifetime's regrets and gaps, so that the report can pool the seeds."""
+
+    totals: dict[str, Any]
+
+
+class Result(NamedTuple):
+    """A run's record and its policy's file, or else the traceback of its failure."""
+
+    record: Record | None = None
+    policy: bytes | None = None
+    failure: str | None = None

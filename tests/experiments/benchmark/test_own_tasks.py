@@ -1,0 +1,77 @@
+"""Ids that users register, in the benchmark."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from benchmarking import finish
+from helpers import ROOT
+from toy_tasks import Lazy, Solved
+
+import timely_env
+from timely_env.experiments import run_benchmark
+from timely_env.experiments.benchmark.catalog import make_protocol
+from timely_env.experiments.benchmark.folder import Store
+from timely_env.experiments.benchmark.own_tasks import registration
+from timely_env.experiments.benchmark.runs import execute
+
+TASK = "Lab/Benchmarked-v0"
+
+
+@pytest.fixture(autouse=True)
+def _forget_the_id():
+    yield
+    gym.registry.pop(TASK, None)
+
+
+def waiting():
+    return {"patient": lambda task, steps, seed: lambda seen: np.maximum(0.9 - seen, 0)}
+
+
+def test_a_model_with_no_optimum_reaches_a_worker_and_its_folder_opens_without_it(tmp_path):
+    class Local(Lazy):
+        def __init__(self, delays):
+            self.delay = delays.mean()
+
+    timely_env.register(TASK, Local, delays=np.ones(2))
+    rows, page = run_benchmark(waiting(), tasks=TASK, out=tmp_path, jobs=2)
+    assert rows[0]["score"] is None
+    assert rows[0]["gain"] == pytest.approx(1 - Solved.optimal_mse / 2, abs=0.01)
+    del gym.registry[TASK]
+    Store(tmp_path).kind.report(Store(tmp_path))
+    assert "gain over the floor" in page.read_text()
+
+
+def test_a_baseline_may_share_an_agents_name_and_a_changed_id_is_not_resumed(tmp_path):
+    timely_env.register(TASK, Solved)
+    rows, page = run_benchmark(waiting(), tasks=TASK, out=tmp_path)
+    assert "patient (baseline)" in page.read_text()
+    assert run_benchmark(waiting(), tasks=TASK, out=tmp_path).rows == rows
+    del gym.registry[TASK]
+    timely_env.register(TASK, Lazy, delay=2.0)
+    with pytest.raises(ValueError, match="other keywords or another model"):
+        run_benchmark(waiting(), tasks=TASK, out=tmp_path)
+
+
+def test_an_id_given_to_gymnasium_is_the_same_task_on_a_worker():
+    gym.register(TASK, "timely_env.online.env:OnlineEnv", kwargs={"task": "Timely/UnknownAge-v0", "max_wait": 50.0})
+    run = make_protocol("online-v1", [TASK], ["robbins-monro"], steps=20, seeds=1).runs()[0]
+    here, sent = execute(run), registration(TASK)
+    del gym.registry[TASK]
+    assert execute(run, registration=sent).record["result"] == here.record["result"]
+    assert TASK not in gym.registry
+
+
+@pytest.mark.slow
+def test_the_command_sends_a_modules_model_to_a_cluster_that_lacks_the_module(tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    source = (ROOT / "tests/toy_tasks.py").read_text() + f"import timely_env\ntimely_env.register({TASK!r}, Solved)\n"
+    (tmp_path / "lab.py").write_text(source)
+    (tmp_path / "still.py").write_text("def train(task, steps, seed):\n    return lambda seen: 0 * seen\n")
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, dashboard_address=None) as cluster:
+        monkeypatch.chdir(tmp_path)
+        command = ["benchmark", "--task", f"lab:{TASK}", "--agent", "still:train", "--out", "out", "--json"]
+        rows = finish(*command, "--scheduler", cluster.scheduler_address)
+    scores = {row["policy"]: row["score"] for row in rows}
+    assert (scores["still:train"], scores["optimal"]) == pytest.approx((0, 1), abs=0.05)
+    (tmp_path / "lab.py").write_text("raise SystemExit(3)")
+    assert finish("report", "out", "--json") == rows
