@@ -1,0 +1,174 @@
+"""A task of one's own: age of information, where a sample in service may be replaced by a fresh one.
+
+One source sends samples over a link whose delay has the mean 1. The aim is the least mean age plus a cost for each
+sample. In each step the agent picks a wait before it samples, and a timeout at which it gives that sample up. With no
+wait in the next step, a fresh sample replaces it at once.
+
+With exponential delays and a cost of 1, the optimum is 1 + sqrt(2) (Li, Ince and Uysal, arXiv 2601.16624).
+
+Usage: python examples/preemption.py [--train]
+"""
+
+import argparse
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.spaces import Box
+from numpy.typing import NDArray
+from scipy import integrate, optimize, stats
+
+import timely_env
+from timely_env import Outcome, TaskModel
+from timely_env.baselines import baseline, score
+
+Array = NDArray[np.float64]
+#: Time passes in every step, whatever the action.
+LEAST_TIMEOUT = 0.01
+#: The solver's ages and timeouts: close together near 0, and reaching far into the delay's tail.
+GRID = 0.1 * np.sinh(np.linspace(0, 12, 800))
+
+
+class Solution(NamedTuple):
+    """The least long-run cost, and the wait and the timeout that reach it at each age of `GRID`."""
+
+    cost: float
+    waits: Array
+    timeouts: Array
+
+
+def solve_without_preemption(delay: Any, sample_cost: float) -> tuple[float, float]:
+    """The least cost if every sample is served to its end, and the age up to which that policy waits."""
+
+    def cost(threshold: float) -> float:
+        # The time between two samples is the larger of the threshold and the delay.
+        mean = delay.mean() + integrate.quad(delay.cdf, 0, threshold)[0]
+        square = delay.moment(2) + integrate.quad(lambda time: 2 * time * delay.cdf(time), 0, threshold)[0]
+        return float((square / 2 + sample_cost) / mean + delay.mean())
+
+    best = optimize.minimize_scalar(cost, bounds=(0, cost(0)), method="bounded")
+    return float(best.fun), float(best.x)
+
+
+def solve(delay: Any, sample_cost: float) -> Solution:
+    """Policy iteration for the semi-Markov decision process whose state is the age."""
+    size, ages = len(GRID), np.arange(len(GRID))
+    late = delay.sf(GRID)
+    # For each timeout: the mean and the mean square of the time in service, and the chance of each age on delivery.
+    busy = integrate.cumulative_trapezoid(late, GRID, initial=0)
+    busy_square = integrate.cumulative_trapezoid(2 * GRID * late, GRID, initial=0)
+    cells = np.tri(size, size - 1, -1) * -np.diff(late)
+    delivered = (np.pad(cells, ((0, 0), (1, 0))) + np.pad(cells, ((0, 0), (0, 1)))) / 2
+    # For each age at sampling and each timeout: the cost of the service, and the age if the time runs out.
+    service = sample_cost + np.outer(GRID, busy) + busy_square / 2
+    aged = np.interp(np.add.outer(GRID, GRID), GRID, ages)
+    below = np.minimum(aged.astype(int), size - 2)
+    share = aged - below
+
+    start, timeout = ages, np.full(size, np.searchsorted(GRID, delay.median()))
+    previous = np.inf
+    for _ in range(100):
+        # Evaluate: values + cost * durations = costs + moves @ values. The value of age 0 is 0, so cost has its place.
+        moves = delivered[timeout]
+        moves[ages, below[start, timeout]] += late[timeout] * (1 - share[start, timeout])
+        moves[ages, below[start, timeout] + 1] += late[timeout] * share[start, timeout]
+        equations = np.eye(size) - moves
+        equations[:, 0] = GRID[start] - GRID + busy[timeout]
+        values = np.linalg.solve(equations, (GRID[start] ** 2 - GRID**2) / 2 + service[start, timeout])
+        cost, values[0] = float(values[0]), 0.0
+        if abs(previous - cost) < 1e-9:
+            return Solution(cost, GRID[start] - GRID, GRID[timeout])
+        previous = cost
+
+        # Improve: the best timeout for each age at sampling, and then the best such age from each age on.
+        timed_out = values[below] * (1 - share) + values[below + 1] * share
+        q = service - cost * busy + delivered @ values + late * timed_out
+        q[:, GRID < LEAST_TIMEOUT] = np.inf
+        sampling = q.min(axis=1) + GRID**2 / 2 - cost * GRID
+        start = np.array([age + sampling[age:].argmin() for age in ages])
+        timeout = q.argmin(axis=1)[start]
+    raise RuntimeError("policy iteration did not settle. Try a finer GRID.")
+
+
+class Preemption(TaskModel):
+    """The state is the age, and the agent sees age / (1 + age). An action is a wait and a timeout, each in [-1, 1].
+
+    Args:
+        sigma: The shape of a log-normal delay, whose tail is heavier as this grows. None is an exponential delay.
+        sample_cost: What each sample adds to the error.
+    """
+
+    observation_space = Box(0.0, 1.0, (1,))
+    action_space = Box(-1.0, 1.0, (2,))
+
+    def __init__(self, sigma: float | None = None, sample_cost: float = 1.0) -> None:
+        if sigma is not None and not 0.1 <= sigma <= 2:
+            raise ValueError(f"sigma must be from 0.1 to 2, which the solver's grid covers, or None, got {sigma}.")
+        if not 0.1 <= sample_cost <= 100:
+            raise ValueError(f"sample_cost must be from 0.1 to 100, which the solver's grid covers, got {sample_cost}.")
+        self.delay = stats.expon() if sigma is None else stats.lognorm(sigma, scale=np.exp(-(sigma**2) / 2))
+        self.sample_cost = sample_cost
+        self.floor_mse, self.threshold = solve_without_preemption(self.delay, sample_cost)
+        self.max_wait = self.floor_mse  # it never pays to wait past an age that is above the mean cost
+        self.solution = solve(self.delay, sample_cost)
+        self.optimal_mse = self.solution.cost
+
+    def initial(self, copies: int, rng: np.random.Generator) -> Array:
+        """Each copy starts with a sample that has just arrived."""
+        return self.delay.rvs(copies, random_state=rng)
+
+    def transition(self, state: Array, actions: Array, rng: np.random.Generator) -> Outcome:
+        """Wait, and then serve one sample until it arrives or its time runs out."""
+        wait = self.max_wait * (1 + actions[:, 0]) / 2
+        with np.errstate(divide="ignore"):  # the action 1 never times out
+            timeout = LEAST_TIMEOUT + (1 + actions[:, 1]) / (1 - actions[:, 1])
+        delay = self.delay.rvs(len(state), random_state=rng)
+        duration = wait + np.minimum(delay, timeout)
+        error = state * duration + duration**2 / 2 + self.sample_cost
+        return Outcome(np.where(delay <= timeout, delay, state + duration), error, duration, samples=1)
+
+    def observation(self, state: Array) -> Array:
+        """The age, scaled into [0, 1]."""
+        return (state / (1 + state))[:, None]
+
+    def floor(self, observations: Array) -> Array:
+        """The best policy that cannot preempt, so that a score is the share of preemption's gain."""
+        return self._actions(np.maximum(self.threshold - _ages(observations), 0), np.full(len(observations), np.inf))
+
+    def optimal(self, observations: Array) -> Array:
+        """The solver's policy."""
+        ages, best = _ages(observations), self.solution
+        return self._actions(np.interp(ages, GRID, best.waits), np.interp(ages, GRID, best.timeouts))
+
+    def _actions(self, waits: Array, timeouts: Array) -> Array:
+        return np.column_stack([2 * waits / self.max_wait - 1, 1 - 2 / (1 + timeouts - LEAST_TIMEOUT)])
+
+
+def _ages(observations: Array) -> Array:
+    scaled = np.asarray(observations, np.float64)[:, 0]
+    return scaled / np.maximum(1 - scaled, 1e-9)
+
+
+timely_env.register("Lab/Preemption-v0", Preemption)
+timely_env.register("Lab/PreemptionHeavyTail-v0", Preemption, sigma=1.5)
+
+
+def main() -> None:
+    """Print what preemption gains on each task, by the solver and by simulation."""
+    parser = argparse.ArgumentParser(description="What preemption gains.")
+    parser.add_argument("--train", action="store_true", help="also train and score PPO")
+    trains = parser.parse_args().train
+    for task in ("Lab/Preemption-v0", "Lab/PreemptionHeavyTail-v0"):
+        model = gym.make(task).unwrapped.model
+        low, high = score(baseline("optimal", task), task).mse_interval
+        print(f"{task}: {model.floor_mse:.5f} without preemption, and {model.optimal_mse:.5f} with it")
+        print(f"  the optimum, simulated: {low:.4f} to {high:.4f}")
+        if trains:
+            from timely_env.agents import train  # torch is slow to import
+
+            learned = score(train(task, seed=0), task)
+            print(f"  PPO: {learned.adjusted_mse:.4f}, which scores {learned.score:.3f}")
+
+
+if __name__ == "__main__":
+    main()
