@@ -75,7 +75,7 @@ class TaskModel(ABC):
             rng: The source of all randomness.
 
         Returns:
-            The state: an array, or a named tuple of arrays, with a row for each copy.
+            An array, or a named tuple of arrays, with a row for each copy.
         """
 
     @abstractmethod
