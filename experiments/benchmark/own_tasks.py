@@ -12,13 +12,13 @@ from gymnasium.envs.registration import EnvSpec
 
 from timely_env.baselines.scoring.adapters.isolation import is_library
 from timely_env.experiments.benchmark.agent_functions import source_of
-from timely_env.tasks.registry import _resolve, any_problem, native_spec, shipped_base
+from timely_env.tasks.registry import resolve, any_problem, native_spec, shipped_base
 from timely_env.utils.imports import import_object
 
 
 def _spec(task: str) -> EnvSpec:
     """A spec that rests on no other id of the user's, and holds a model's class and not its name."""
-    base, keywords = _resolve(task)
+    base, keywords = resolve(task)
     name = import_object(base.name) if shipped_base(task) is None and isinstance(base.name, str) else base.name
     return dataclasses.replace(native_spec(task), kwargs={"task": name, **base.make(keywords).as_json(keywords)})
 

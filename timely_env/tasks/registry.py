@@ -68,7 +68,7 @@ def register(id: str, task: str | type[TaskModel], *, max_episode_steps: int | N
         0.6
     """
     _check_new_id(id)
-    base, inherited = _resolve(task)
+    base, inherited = resolve(task)
     if max_episode_steps is None:
         max_episode_steps = episode_steps(task) or base.episode_steps
     steps, keywords = checks.whole("max_episode_steps", max_episode_steps, 1), inherited | keywords
@@ -139,7 +139,7 @@ def any_task_id(name: str) -> str:
     return checks.one_of("task", name, [*SHIPPED, *_user_ids()])
 
 
-def _resolve(task: Any, seen: tuple[str, ...] = ()) -> tuple[Task, dict[str, Any]]:
+def resolve(task: Any, seen: tuple[str, ...] = ()) -> tuple[Task, dict[str, Any]]:
     """What a task stands on in the end, and the keywords that it was registered with."""
     if isinstance(task, str) and names_a_class(task):
         task = import_object(task)
@@ -156,7 +156,7 @@ def _resolve(task: Any, seen: tuple[str, ...] = ()) -> tuple[Task, dict[str, Any
         raise ValueError(f"{id} is registered with wrappers. Register it without, and pass them to score as wrapper=.")
     if "task" not in spec.kwargs or id in seen:
         raise ValueError(f'{id} must name the task that it stands on, as in kwargs={{"task": "Timely/RenewalMAF-v0"}}.')
-    base, inherited = _resolve(spec.kwargs["task"], (*seen, id))
+    base, inherited = resolve(spec.kwargs["task"], (*seen, id))
     return base, inherited | {key: value for key, value in spec.kwargs.items() if key not in _OF_ENVIRONMENTS}
 
 
@@ -168,7 +168,7 @@ def names_a_class(name: str) -> bool:
 
 def is_online(task: str) -> bool:
     """Whether a task draws a hidden link for each lifetime."""
-    return _resolve(task)[0].entry_points == ONLINE_ENTRY_POINTS
+    return resolve(task)[0].entry_points == ONLINE_ENTRY_POINTS
 
 
 def task_id(name: str) -> str:
@@ -193,7 +193,7 @@ def online_task_id(name: str) -> str:
 
 def any_problem(task: Any, keywords: Mapping[str, Any]) -> Problem:
     """The problem of an id or a `TaskModel`, with `keywords` laid over those that it was registered with."""
-    base, registered = _resolve(task)
+    base, registered = resolve(task)
     return base.make(registered | dict(keywords))
 
 
@@ -204,7 +204,7 @@ def make_problem(task: str, keywords: Mapping[str, Any]) -> Problem:
 
 def shipped_base(task: str) -> str | None:
     """The id of Timely's that a task is, or stands on. None for a user's `TaskModel`."""
-    name = _resolve(task)[0].name
+    name = resolve(task)[0].name
     return name if isinstance(name, str) and name in SHIPPED else None
 
 
@@ -222,12 +222,12 @@ def tier_of(task: str) -> str:
 def native_spec(task: str) -> EnvSpec:
     """A task's spec, with the native vector environment even if `gym.register` was given none."""
     spec = gym.registry[any_task_id(task)]
-    return dataclasses.replace(spec, vector_entry_point=_resolve(task)[0].entry_points[1])
+    return dataclasses.replace(spec, vector_entry_point=resolve(task)[0].entry_points[1])
 
 
 def spec_for(task: str, problem: Problem) -> EnvSpec:
     """A spec from which `gym.make` and `gym.make_vec` give just this problem, under the id `task`."""
-    return dataclasses.replace(native_spec(task), kwargs={"task": _resolve(task)[0].name, **problem.keywords()})
+    return dataclasses.replace(native_spec(task), kwargs={"task": resolve(task)[0].name, **problem.keywords()})
 
 
 def short_name(task: str) -> str:
