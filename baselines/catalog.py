@@ -3,15 +3,15 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from timely_env.tasks.batches import as_observations
-from timely_env.tasks.problem import PolicyMetadata, Problem
+from timely_env.baselines.base_policy import BasePolicy
+from timely_env.tasks.problem import Problem
 from timely_env.tasks.registry import make_problem, task_id
 from timely_env.utils import usage
 
 
-class Baseline:
+class Baseline(BasePolicy):
     """A fixed policy on a task. Call it on a batch of observations, or use it as an SB3 model.
 
     The scheduling rules that follow the paper's order keep their place in it. A plain call keeps that place
@@ -21,38 +21,13 @@ class Baseline:
     def __init__(self, problem: Problem, name: str, task: str = "") -> None:
         self._problem, self._predict, self.metadata = problem, problem.references.policy(name), problem.metadata(task)
         self.observation_space, self.action_space = problem.observation_space(), problem.action_space()
-        self._state: Any = None
 
-    @property
-    def terms(self) -> PolicyMetadata:
-        """Another name for `metadata`."""
-        return self.metadata
+    def _any_observation(self) -> NDArray[Any]:
+        return self._problem.simulator(1, paid=False).reset(np.random.default_rng(0))[0]
 
-    @property
-    def has_memory(self) -> bool:
-        """Whether it carries state from one step to the next."""
-        return self.predict(self._problem.simulator(1, paid=False).reset(np.random.default_rng(0))[0])[1] is not None
-
-    def __call__(self, observations: ArrayLike) -> NDArray[Any]:
-        actions, self._state = self.predict(observations, self._state)
-        return actions
-
-    def reset(self) -> None:
-        """Start the next call at the start of a cycle."""
-        self._state = None
-
-    def predict(
-        self,
-        observation: ArrayLike,
-        state: Any = None,
-        episode_start: ArrayLike | None = None,
-        deterministic: bool = True,
-    ) -> tuple[NDArray[Any], Any]:
-        """The action for one observation or the actions for a batch, and the state for the next call."""
-        batch = as_observations(observation, self.observation_space.shape or ())
+    def _act(self, batch: NDArray[Any], state: Any, episode_start: Any) -> tuple[Any, Any]:
         starts = np.full(len(batch), state is None) if episode_start is None else episode_start
-        actions, state = self._predict(batch, state, starts)
-        return np.asarray(actions)[slice(None) if np.ndim(observation) == batch.ndim else 0], state
+        return self._predict(batch, state, starts)
 
 
 def baseline(name: str, task: str, **keywords: Any) -> Baseline:

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from timely_env.agents.policy.feature_extractor import Floats, NetworkWithFeatures
 from timely_env.agents.policy.networks import Function
 from timely_env.agents.policy.spaces import Spaces, to_data, to_task, usual_spaces
-from timely_env.tasks.batches import as_observations, carried
+from timely_env.baselines.base_policy import BasePolicy
+from timely_env.tasks.batches import carried
 from timely_env.tasks.problem import PolicyMetadata
 from timely_env.tasks.registry import SHIPPED, make_problem
 from timely_env.utils.files import PathLike, refuse_existing, write_whole
@@ -23,7 +23,7 @@ from timely_env.utils.files import PathLike, refuse_existing, write_whole
 FORMAT = 3
 
 
-class Policy:
+class Policy(BasePolicy):
     """A learned policy that runs on NumPy alone. `train`, `load_policy` and `pretrained` return one.
 
     Call it on one observation or on a batch to get the actions, or use `predict` as with an SB3 model. A policy with
@@ -42,10 +42,7 @@ class Policy:
         self._sizes, self._discrete = sizes, getattr(function, "chooses", False)
         usual = usual_spaces(sizes, self._discrete)
         self._spaces = None if spaces == usual else spaces
-        self.observation_space: Any
-        self.action_space: Any
         self.observation_space, self.action_space = spaces or usual
-        self._state: Any = None
 
     @cached_property
     def metadata(self) -> PolicyMetadata | None:
@@ -59,57 +56,19 @@ class Policy:
         chose = chose or not math.isclose(own, usual.max_wait or 0.0, rel_tol=1e-4)
         return usual._replace(max_wait=float(own), chose_max_wait=chose)
 
-    @property
-    def terms(self) -> PolicyMetadata | None:
-        """Another name for `metadata`."""
-        return self.metadata
-
-    @property
-    def has_memory(self) -> bool:
-        """Whether it carries state from one step to the next."""
-        return self.predict(np.full(self.observation_space.shape, 0.5))[1] is not None
-
     def shifted(self, shift: float) -> "Policy":
         """A copy with `shift` added to its wait action, or to its preference for idling. `meet_budget` finds one."""
         about = self.about | {"budget_shift": self.about.get("budget_shift", 0.0) + shift}
         return Policy(self._function.shifted(shift), self.task, self._sizes, about, self._spaces)
 
-    def __call__(self, observations: ArrayLike) -> Floats:
-        actions, self._state = self.predict(observations, self._state)
-        return actions
-
-    def reset(self) -> None:
-        """Start the next call with no memory."""
-        self._state = None
-
-    def predict(
-        self, observation: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> tuple[Floats, Any]:
-        """Act as an SB3 model does, with any memory passed in and handed back.
-
-        Args:
-            observation: One observation, or a batch.
-            state: What the last call returned, or None to start with no memory.
-            episode_start: For each row, whether its episode has just started, which clears its memory.
-            deterministic: Has no effect, as the policy is always deterministic.
-
-        Returns:
-            The action or actions, and the state for the next call.
-
-        Raises:
-            ValueError: If the observation has the wrong shape.
-        """
-        batch = as_observations(observation, self.observation_space.shape)
-        is_batch, batch = (
-            np.ndim(observation) == batch.ndim,
-            batch.reshape(-1, self._sizes[0]).astype(np.float32, copy=False),
-        )
+    def _act(self, batch: Any, state: Any, episode_start: Any) -> tuple[Floats, Any]:
+        batch = batch.reshape(-1, self._sizes[0]).astype(np.float32, copy=False)
         if isinstance(self._function, NetworkWithFeatures):
             actions, state = self._function(batch, carried(state, episode_start, len(batch)))
         else:
             actions, state = self._function(batch), None
         actions = to_task(actions, self.action_space) if self._spaces else actions
-        return actions if is_batch else actions[0], state
+        return actions, state
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the policy to a file that `load_policy` reads.

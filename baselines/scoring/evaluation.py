@@ -51,6 +51,7 @@ def score(
     normalize: Any = None,
     progress: Progress | None = None,
     max_episode_steps: int | None = None,
+    deterministic: bool = True,
     **keywords: Any,
 ) -> Score:
     """Score a policy on a task: 0 for the floor, and 1 for the optimum.
@@ -71,13 +72,14 @@ def score(
         progress: Called now and then with the share of the work that is done.
         max_episode_steps: After how many steps the policy's memory and wrappers restart, or -1 for never. By default,
             as in its training where that is known, and otherwise as in `gym.make`.
+        deterministic: False scores the policy as it samples, and not by its likeliest action.
         **keywords: Those of `gym.make`, such as `System` fields.
 
     Returns:
         Both scores with their intervals, the MSE, the rate, and how the policy was played.
 
     Raises:
-        ValueError: If the policy cannot be played rightly. The message gives the line that fixes it.
+        ValueError: If the policy cannot be played rightly. The message gives the fix.
         TypeError: If `policy` is not a policy, or a keyword is unknown.
 
     Examples:
@@ -86,7 +88,12 @@ def score(
         >>> round(result.constrained_score, 1)
         0.5
     """
-    return score_runner(adapt(policy, task, keywords, wrapper, normalize, max_episode_steps), seed, steps, progress)
+    return score_runner(
+        adapt(policy, task, keywords, wrapper, normalize, max_episode_steps, deterministic=deterministic),
+        seed,
+        steps,
+        progress,
+    )
 
 
 def score_runner(runner: Runner, seed: int = 0, steps: int | None = None, progress: Progress | None = None) -> Score:

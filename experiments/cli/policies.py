@@ -48,6 +48,12 @@ def add_commands(commands: Any) -> None:
                 "--plot", type=Path, metavar="FILE", help="draw where the policy loses: .png, .svg or .pdf"
             )
             parser.add_argument("--force", action="store_true", help="overwrite that file")
+            parser.add_argument(
+                "--deterministic",
+                action=argparse.BooleanOptionalAction,
+                default=True,
+                help="take the likeliest action, or else sample (default: yes)",
+            )
         if run is simulate:
             shared.add_output(
                 parser, "DIR", "the folder for events.csv and signals.png (default: results/TASK_simulation)"
@@ -182,7 +188,9 @@ def _score(options: Options, policy: Any, name: str, steps: int | None, more: di
 
     task, keywords = _task_and_keywords(options)
     with contextlib.redirect_stdout(sys.stderr), progress_bar("Scoring", 1) as bar:
-        runner = adapt(policy, task, keywords, **_between(options))
+        runner = adapt(
+            policy, task, keywords, deterministic=getattr(options, "deterministic", True), **_between(options)
+        )
         result = score_runner(runner, options.seed, steps, bar.reach)
     if options.json:
         print_json({"task": task, "policy": name, "seed": options.seed, **dataclasses.asdict(result), **more})

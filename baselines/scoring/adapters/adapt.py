@@ -13,9 +13,11 @@ from gymnasium.spaces import Box, Space
 from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from timely_env.baselines.base_policy import BasePolicy
 from timely_env.baselines.scoring.adapters import nested_observations, rebuilding_wrappers, sb3_models, wrapper_stacks
 from timely_env.baselines.scoring.adapters.behaviour_checks import ROWS, Behaviour, examine
 from timely_env.baselines.scoring.adapters.calling_conventions import Layout, check_policy, ways_to_call
+from timely_env.baselines.scoring.adapters.contract import refusal, unsupplied
 from timely_env.baselines.scoring.adapters.description import Played
 from timely_env.baselines.scoring.adapters.isolation import PolicyState
 from timely_env.baselines.scoring.adapters.metadata import episode_steps_for, problem_for
@@ -41,6 +43,7 @@ def adapt(
     max_episode_steps: int | None = None,
     *,
     holds_its_environment: bool = False,
+    deterministic: bool = True,
 ) -> Runner:
     """A runner for `policy` on `task`: through `wrapper`, or else through the wrappers that it holds.
 
@@ -48,6 +51,10 @@ def adapt(
     model's environment is the one that it is trained on.
     """
     policy = check_policy(policy)
+    if not isinstance(deterministic, bool | np.bool_):
+        raise TypeError(f"deterministic must be True or False, got {deterministic!r}.")
+    if not deterministic and isinstance(policy, ShiftedPolicy):
+        raise ValueError("meet_budget found this shift for the deterministic actions. Leave deterministic=False out.")
     if normalize is not None and normalize is not False and not hasattr(normalize, "normalize_obs"):
         raise TypeError(f"normalize must be an SB3 VecNormalize, or False, got {type(normalize).__name__}.")
     if wrapper is not None and wrapper is not False and not callable(wrapper):
@@ -60,7 +67,9 @@ def adapt(
         given = policy.settings | {name: value for name, value in given.items() if value is not None}
         runner = _runner(policy.policy, task, problem, **given, trusted=False).shifted(policy.shift)
     else:
-        runner = _runner(policy, task, problem, **given, trusted=holds_its_environment)
+        runner = _runner(
+            policy, task, problem, **given, trusted=holds_its_environment, deterministic=bool(deterministic)
+        )
     for warning in runner.played.warnings:
         warnings.warn(warning, stacklevel=3)
     return runner
@@ -73,7 +82,14 @@ def own_runner(policy: Any, problem: Problem) -> BatchRunner:
 
 
 def _runner(
-    policy: Any, task: str, problem: Problem, wrapper: Any, normalize: Any, max_episode_steps: Any, trusted: bool
+    policy: Any,
+    task: str,
+    problem: Problem,
+    wrapper: Any,
+    normalize: Any,
+    max_episode_steps: Any,
+    trusted: bool,
+    deterministic: bool = True,
 ) -> Runner:
     episode_steps = episode_steps_for(policy, task) if max_episode_steps is None else max(max_episode_steps, 0) or None
     last_normalizer, held = _peel(policy.get_env() if hasattr(policy, "get_env") else None)
@@ -110,6 +126,7 @@ def _runner(
     shown = stack.observation_space if build else problem.observation_space()
     _check_spaces(policy, shown, space, exact=not build and not normalize)
     unknowns = _lost_wrapper_warnings(policy, active, normalize, stated, wrapper) if not trusted else []
+    unknowns += _check_arguments(policy, wrapper)
     scale = normalize.normalize_obs if normalize else None
 
     if _is_own(policy):
@@ -122,7 +139,12 @@ def _runner(
                 rebuilding_wrappers.random_play(build, -(-ROWS // stack.lanes) + 2) if build else _random_play(problem)
             )
         observations = nested_observations.take(nested_observations.join(batches), slice(-ROWS, None))
-        behaviour = examine(policy, scale(observations) if scale else observations, space, state)
+        behaviour = examine(policy, scale(observations) if scale else observations, space, state, deterministic)
+    if not deterministic and not behaviour.sampling:
+        unknowns.append(
+            "deterministic=False changed nothing, as this policy was not seen to sample. To sample, it must take an "
+            "argument called deterministic, or return a distribution."
+        )
     if behaviour.hidden_state and not hasattr(policy, "reset"):
         episode_steps = None
     normalizers = [one for one in _normalizers([*active, normalize]) if getattr(one, "norm_obs", True)]
@@ -143,7 +165,25 @@ def _runner(
 
 
 def _is_own(policy: Any) -> bool:
-    return type(policy).__module__.startswith("timely_env.") and hasattr(policy, "has_memory")
+    return isinstance(policy, BasePolicy) and type(policy).__module__.startswith("timely_env.")
+
+
+def _check_arguments(policy: Any, wrapper: Any) -> list[str]:
+    """Refuse a `predict` that would lose its action masks, and warn of anything else that it is not given."""
+    names = unsupplied(policy)
+    masks = [name for name in names if "mask" in name]
+    if masks and wrapper is not False and sb3_models.may_have_had_masks(policy):
+        why = (
+            f"Its predict takes {masks[0]}, which score cannot supply. If it was trained with no masks and no "
+            "wrappers, pass wrapper=False. Otherwise, in the form below, return model.predict(observations, state, "
+            f"episode_start, deterministic, {masks[0]}=your_masks(observations)), and pass any wrapper= and normalize=."
+        )
+        raise ValueError(refusal(why))
+    return [
+        f"this policy's predict takes {name}, and is given none. If training supplied it, pass it in your own predict."
+        for name in names
+        if name not in masks
+    ]
 
 
 def _lost_wrapper_warnings(policy: Any, active: list[Any], normalize: Any, stated: bool, wrapper: Any) -> list[str]:

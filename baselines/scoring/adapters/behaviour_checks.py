@@ -11,9 +11,9 @@ import numpy as np
 from gymnasium.spaces import Space
 
 from timely_env.baselines.scoring.adapters import nested_observations
-from timely_env.baselines.scoring.adapters.calling_conventions import BadOutput, Call, Layout, describe, ways_to_call
+from timely_env.baselines.scoring.adapters.calling_conventions import Call, Layout, describe, ways_to_call
+from timely_env.baselines.scoring.adapters.contract import BadOutput, refusal
 from timely_env.baselines.scoring.adapters.isolation import PolicyState
-from timely_env.baselines.scoring.adapters.suggested_fixes import suggested_line
 
 #: Observations in a trial. A policy that takes them one at a time gets fewer.
 ROWS, SINGLE_ROWS = 256, 32
@@ -45,6 +45,8 @@ class _Trials:
             len(nested_observations.first_array(observations)), ROWS if call.layout is Layout.BATCH else SINGLE_ROWS
         )
         self._observations, self.rows = observations, np.arange(self.count)
+        with state.preserved(everything=True), state.evaluation_mode(), state.finding_keys():
+            call.start()(nested_observations.take(observations, self.rows), np.ones(self.count, bool))
         self.actions = self.act(self.rows)
 
     def act(self, rows: Any, seed: int = 0, after: tuple[Any, ...] = ()) -> Any:
@@ -82,16 +84,16 @@ class _Trials:
         return all(map(_is_constant, copies)) and not all(_same(copies[n], copies[n + 1]) for n in (0, 1, 3, 4))
 
 
-def examine(policy: Any, observations: Any, action_space: Space, state: PolicyState) -> Behaviour:
+def examine(policy: Any, observations: Any, action_space: Space, state: PolicyState, deterministic: bool) -> Behaviour:
     """Find how to play a policy rightly, or refuse it."""
-    working = _working(policy, observations, action_space, state)
+    working = _working(ways_to_call(policy, action_space, state, deterministic), observations, state)
     trials = next(working)
     found = _behaviour(trials, working)
     if not trials.dropped_state:
         return found
     warning = (
         "this policy returns what looks like a recurrent state, but has no argument to take it back, so it is played "
-        "with no memory. Give it an argument called state, or pass the model itself."
+        "with no memory. Give it an argument called state, and return the actions and then the state."
     )
     return found._replace(warnings=(*found.warnings, warning))
 
@@ -104,7 +106,8 @@ def _behaviour(trials: _Trials, working: Iterator[_Trials]) -> Behaviour:
             "score will not repeat with the seed. Keep a NumPy or torch generator in the policy, and draw from that."
         )
         return Behaviour(trials.call, True, trials.returns_state, warnings=(warning,))
-    sampling = any(not _same(trials.actions, trials.act(trials.rows, seed)) for seed in (1, 2, 3))
+    seeds = range(1, 4 if trials.call.deterministic else 200)  # epsilon-greedy play seldom shows its noise
+    sampling = any(not _same(trials.actions, trials.act(trials.rows, seed)) for seed in seeds)
     hidden = not _same(trials.actions, trials.act(trials.rows, after=(trials.rows, trials.rows[::-1])))
     if trials.call.layout is Layout.BATCH and not trials.depends_on_batch(sampling):
         return Behaviour(trials.call, sampling, trials.returns_state, hidden)
@@ -131,10 +134,10 @@ def _behaviour(trials: _Trials, working: Iterator[_Trials]) -> Behaviour:
     return Behaviour(alone.call, sampling, alone.returns_state, warnings=(warning,))
 
 
-def _working(policy: Any, observations: Any, action_space: Space, state: PolicyState) -> Iterator[_Trials]:
+def _working(calls: Iterator[Call], observations: Any, state: PolicyState) -> Iterator[_Trials]:
     """Each way of calling the policy that gives actions. If there is none, the refusal."""
     failures, worked = [], False
-    for call in ways_to_call(policy, action_space, state):
+    for call in calls:
         try:
             trials = _Trials(call, state, observations)
         except Exception as raised:  # whatever the policy raises
@@ -144,23 +147,11 @@ def _working(policy: Any, observations: Any, action_space: Space, state: PolicyS
             yield trials
     if not worked:
         # A call that got as far as an output says more than one that failed on its input.
-        in_batches = [failure for failure in failures if failure[0].layout is Layout.BATCH]
-        call, error = next((failure for failure in in_batches if isinstance(failure[1], BadOutput)), failures[0])
+        in_batches = (error for call, error in failures if call.layout is Layout.BATCH and isinstance(error, BadOutput))
+        error = next(in_batches, failures[0][1])
         outcome = str(error) if isinstance(error, BadOutput) else f"it raises {type(error).__name__}: {error}"
-        raise ValueError(
-            f"cannot play this policy. Given {describe(call.convert(observations))} as a batch of observations, "
-            f"{outcome.rstrip('.')}. One observation at a time fails too. "
-            + suggested_line(policy, error, lambda function: _plays(function, observations, action_space))
-        ) from error
-
-
-def _plays(function: Any, observations: Any, action_space: Space) -> bool:
-    state = PolicyState(function)
-    try:
-        _Trials(next(ways_to_call(function, action_space, None)), state, observations)
-    except Exception:  # whatever the policy raises
-        return False
-    return True
+        why = f"Given {describe(observations)} as a batch of observations, {outcome.rstrip('.')}."
+        raise ValueError(refusal(f"{why} One observation at a time fails too.")) from error
 
 
 def _same(first: Any, second: Any) -> bool:

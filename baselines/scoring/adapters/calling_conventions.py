@@ -1,7 +1,6 @@
 """The ways in which a policy can be called, and the reading of what it returns as a batch of actions."""
 
 import inspect
-import re
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -12,13 +11,11 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete, Space
 
 from timely_env.baselines.scoring.adapters import nested_observations, sb3_models
+from timely_env.baselines.scoring.adapters.contract import STATE_NAME, BadOutput, Predict, as_predict, refusal
 from timely_env.baselines.scoring.adapters.isolation import PolicyState
 
 #: From a batch of observations, and which of them start an episode, to a batch of actions.
 Actor = Callable[[Any, Any], Any]
-#: From observations, the policy's last state and the episode starts, to whatever the policy returns.
-Function = Callable[[Any, Any, Any], Any]
-_STATE_NAME = re.compile(r"state|hidden|memory|carry|^h[cxs0]?$|^(rnn|lstm|gru)")
 _ACTION_NAMES = ("action", "actions", "act")
 
 
@@ -30,27 +27,21 @@ class Layout(Enum):
     BATCH_OF_ONE = "a batch of one"
 
 
-class BadOutput(ValueError):
-    """What a policy returned is not an action for each observation."""
-
-
 @dataclass(frozen=True)
 class Call:
     """One way to call one policy.
 
     Attributes:
-        convert: Makes the policy's input of NumPy observations, such as tensors.
-        takes_state: Whether the policy is handed the state that it returned last.
-        takes_starts: Whether it is told which episodes start, and so clears that state itself.
+        takes_starts: Whether it is told which episodes start, and so clears its state itself.
+        deterministic: Whether a distribution that it returns gives its likeliest action, and not a draw.
     """
 
     policy: Any
-    function: Function
-    convert: Callable[[Any], Any]
+    predict: Predict
     layout: Layout
     action_space: Space
-    takes_state: bool
     takes_starts: bool
+    deterministic: bool
 
     def start(self, idle_bonus: Callable[[], float] | None = None) -> "Running":
         """The policy with fresh memory. `idle_bonus` gives what to add to its preference for the first action."""
@@ -63,12 +54,12 @@ class Running:
     Attributes:
         states: What the policy returned as its state: one for the batch, or one for each row.
         gave_preferences: Whether its last output was a value or a logit for each discrete action.
-        dropped_state: Whether its last output was a pair whose second part might be a state, which it cannot take back.
+        dropped_state: Whether a part of its last output that was left unused might be a state.
     """
 
     def __init__(self, call: Call, idle_bonus: Callable[[], float] | None) -> None:
         self._call, self._idle_bonus, self.gave_preferences = call, idle_bonus, False
-        self._function = (idle_bonus and sb3_models.preferences_of(call.policy)) or call.function
+        self._predict = (idle_bonus and sb3_models.preferences_of(call.policy)) or call.predict
         self.dropped_state = False
         self.states: dict[int, Any] = {}
 
@@ -87,12 +78,7 @@ class Running:
                 "these wrappers end their episodes at different steps, and the policy cannot be told which. Give it an "
                 "argument episode_start, as SB3's predict has."
             )
-        output = self._function(call.convert(observations), state, starts)
-        if isinstance(output, tuple) and len(output) == 2 and not all(map(np.isscalar, output)):
-            if call.takes_state:
-                output, self.states[slot] = output
-            else:
-                self.dropped_state = isinstance(output[1], tuple | list) or len(getattr(output[1], "shape", ())) > 2
+        output, self.states[slot] = self._predict(observations, state, starts)
         return self._read(output, len(starts))
 
     def _read(self, output: Any, count: int) -> Any:
@@ -100,18 +86,21 @@ class Running:
         if not isinstance(space, Box | Discrete):
             return np.asarray(output).reshape(count, *(space.shape or ()))
         if isinstance(output, tuple) and not all(map(np.isscalar, output)):
-            return self._read(self._part_of(output, count), count)
+            action = self._part_of(output, count)
+            self.dropped_state = any(_might_be_state(part, count) for part in output if part is not action)
+            return self._read(action, count)
         if not hasattr(output, "__array__"):
             members = output if isinstance(output, Mapping) else getattr(output, "__dict__", {})
+            self.dropped_state |= any(STATE_NAME.search(str(name)) for name in members if members[name] is not None)
             output = next((members[name] for name in _ACTION_NAMES if name in members), output)
         if sys.modules.get("jax"):
             from timely_env.baselines.scoring.adapters import jax_policies
 
-            output = jax_policies.as_numbers(output, isinstance(space, Discrete))
+            output = jax_policies.as_numbers(output, isinstance(space, Discrete), self._call.deterministic)
         if torch:
             from timely_env.baselines.scoring.adapters.torch_modules import as_numbers
 
-            output = as_numbers(output, isinstance(space, Discrete))
+            output = as_numbers(output, isinstance(space, Discrete), self._call.deterministic)
         try:
             actions = np.asarray(output)
             actions = actions if actions.dtype.kind in "biuf" else actions.astype(np.float64, casting="same_kind")
@@ -151,6 +140,11 @@ class Running:
         return fitting
 
 
+def _might_be_state(part: Any, count: int) -> bool:
+    """Whether part of an output is more than a value or a log-probability for each row."""
+    return bool(part) if isinstance(part, tuple | list | Mapping | int) else np.prod(getattr(part, "shape", ())) > count
+
+
 def check_policy(policy: Any) -> Any:
     """`policy`, or the object that it stands for. Refuses what cannot act."""
     if inspect.ismethod(policy) and policy.__name__ == "predict":
@@ -158,53 +152,30 @@ def check_policy(policy: Any) -> Any:
     if type(policy).__name__ == "ExportedProgram":
         return policy.module()
     if not (hasattr(policy, "predict") or callable(policy)):
-        raise TypeError(
-            f"policy must be a function of observations, a torch module or have a predict method, got "
-            f"{type(policy).__name__}. For a baseline's name use baseline(), and for a file load_policy()."
-        )
+        why = f"The policy must be a function, a torch module or have a predict method, got {type(policy).__name__}."
+        raise TypeError(refusal(f"{why} For a baseline's name use baseline(), and for a file load_policy()."))
     return policy
 
 
-def ways_to_call(policy: Any, action_space: Space, state: PolicyState | None) -> Iterator[Call]:
+def ways_to_call(
+    policy: Any, action_space: Space, state: PolicyState | None, deterministic: bool = True
+) -> Iterator[Call]:
     """Every way in which a policy might be called, the likeliest first. With no `state`, it takes NumPy batches."""
-    torch, target = sys.modules.get("torch"), getattr(policy, "predict", policy)
-    signature, converters = target, [lambda observations: observations]
-    if torch and state:
+    target = getattr(policy, "predict", policy)
+    calls, forms = [target], []
+    if state and sys.modules.get("torch"):
         from timely_env.baselines.scoring.adapters import torch_modules
 
-        tensors = torch_modules.tensor_makers(state.modules)
-        if isinstance(target, torch.nn.Module):
-            signature, target, converters = target.forward, torch_modules.function_of(target), tensors + converters
-        else:
-            converters += tensors[:1]
-    function, takes_state, takes_starts = _bound(target, signature, is_predict=hasattr(policy, "predict"))
+        calls = torch_modules.calls_of(target, state.modules, deterministic)
     if state and sys.modules.get("jax") and not state.modules:
         from timely_env.baselines.scoring.adapters import jax_policies
 
-        for form in jax_policies.batched_forms(target, state, isinstance(action_space, Discrete)):
-            bound = _bound(form, form, is_predict=hasattr(policy, "predict"))
-            yield Call(policy, bound[0], lambda observations: observations, Layout.BATCH, action_space, *bound[1:])
+        forms = jax_policies.batched_forms(target, state, isinstance(action_space, Discrete), deterministic)
+    plain = [as_predict(target, call, deterministic) for call in calls]
+    takes_starts = plain[0].takes_starts  # type: ignore[attr-defined]
     for layout in Layout:
-        for convert in converters:
-            yield Call(policy, function, convert, layout, action_space, takes_state, takes_starts)
-
-
-def _bound(target: Callable[..., Any], signature: Any, is_predict: bool) -> tuple[Function, bool, bool]:
-    """`target` with whichever of SB3's arguments it has. Also, whether it takes a state, and the episode starts."""
-    try:
-        parameters = inspect.signature(signature).parameters
-    except (TypeError, ValueError):  # compiled code
-        return lambda observations, state, starts: target(observations), False, False
-    names = list(parameters)[1:]
-    if is_predict and any(one.kind is one.VAR_KEYWORD for one in parameters.values()):
-        names += ["state", "episode_start", "deterministic"]
-    state_name = next(filter(_STATE_NAME.search, names), None)
-
-    def function(observations: Any, state: Any, starts: Any) -> Any:
-        given = {state_name: state, "episode_start": starts, "deterministic": True}
-        return target(observations, **{name: value for name, value in given.items() if name in names})  # type: ignore[misc]
-
-    return function, state_name is not None, "episode_start" in names
+        for predict in [*forms, *plain] if layout is Layout.BATCH else plain:
+            yield Call(policy, predict, layout, action_space, takes_starts, deterministic)
 
 
 def describe(value: Any) -> str:

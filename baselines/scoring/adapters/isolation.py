@@ -43,6 +43,12 @@ class PolicyState:
         self._generators: list[Any] = [random, np.random, *([torch.default_generator] if torch else []), *own]
         if torch and torch.cuda.is_initialized():
             self._generators += torch.cuda.default_generators
+        nnx = sys.modules.get("flax.nnx")
+        graphs = [one for one in self.found if nnx and isinstance(one, nnx.Module | nnx.Rngs | nnx.Variable)]
+        nodes = {id(node): node for _, node in nnx.iter_graph(graphs)}.values() if nnx and graphs else ()
+        self._nnx_modules = [node for node in nodes if nnx and isinstance(node, nnx.Module)]
+        self._variables = [node for node in nodes if nnx and isinstance(node, nnx.Variable)]
+        self._keys: dict[tuple[int, Any], tuple[Any, Any]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy searches its own copy of the policy, as much of what was found cannot be pickled alone."""
@@ -51,14 +57,25 @@ class PolicyState:
     @contextmanager
     def evaluation_mode(self) -> Iterator[None]:
         """Turn off dropout and the updates of batch norm. An exported module has no `eval`, so this sets the flags."""
-        training = [module for module in self.modules if getattr(module, "training", False)]
-        for module in training:
-            module.training = False
+        flags = [(module, "training", False) for module in self.modules]
+        flags += [(one, name, True) for one in self._nnx_modules for name in ("deterministic", "use_running_average")]
+        changed = [(module, name, value) for module, name, value in flags if getattr(module, name, None) is (not value)]
+        for module, name, value in changed:
+            setattr(module, name, value)
         try:
             yield
         finally:
-            for module in training:
-                module.training = True
+            for module, name, value in changed:
+                setattr(module, name, not value)
+
+    @contextmanager
+    def finding_keys(self) -> Iterator[None]:
+        """Note each JAX key that the policy replaces as it acts. That is its generator, where a fixed key is not."""
+        before = [key for _, _, key in _held_keys(self.found)]
+        yield
+        for holder, name, key in _held_keys(self.found):
+            if not any(key is other for other in before):
+                self._keys.setdefault((id(holder), name), (holder, key))
 
     def seed(self, seed: int) -> None:
         """Seed every generator that the policy might draw from."""
@@ -67,12 +84,26 @@ class PolicyState:
                 generator.bit_generator.state = type(generator.bit_generator)(own).state
             else:
                 (getattr(generator, "manual_seed", None) or generator.seed)(own)
+        rng = np.random.default_rng([seed, STREAM, 1])
+        for (_, name), (holder, key) in self._keys.items():
+            if isinstance(holder, types.CellType):
+                holder.cell_contents = _key_like(key, rng)
+            else:
+                holder[name] = _key_like(key, rng)
+        for variable in self._variables:
+            if isinstance(variable, sys.modules["flax.nnx"].RngKey):
+                variable.set_value(_key_like(variable.get_value(), rng))
+            elif isinstance(variable, sys.modules["flax.nnx"].RngCount):
+                variable.set_value(0 * variable.get_value())
 
     @contextmanager
     def preserved(self, everything: bool) -> Iterator[None]:
         """Put the generators and the modules' buffers back afterwards. With `everything`, all other state too."""
         buffers = [buffer for module in self.modules for buffer in module.buffers(recurse=False)]
         undo = [
+            *(functools.partial(variable.set_value, variable.get_value()) for variable in self._variables),
+            *(_save(vars(module)) for module in self._nnx_modules),
+            *(_save_key(holder, name) for (_, name), (holder, _) in self._keys.items()),
             *map(_save_generator, self._generators),
             *map(_save, [*buffers, *self.found] if everything else buffers),
         ]
@@ -85,6 +116,36 @@ class PolicyState:
 
 def _seeds_from(seed: int, count: int) -> list[int]:
     return np.random.default_rng([seed, STREAM]).integers(2**32, size=count).tolist()
+
+
+def _held_keys(found: list[Any]) -> Iterator[tuple[Any, Any, Any]]:
+    """Each JAX key among the attributes, items, closures and globals of some objects, with its holder and its name."""
+    jax: Any = sys.modules.get("jax")
+    for one in found if jax else ():
+        holder, items = one, enumerate(_children(one) if isinstance(one, list | types.CellType) else ())
+        if isinstance(one, dict | types.FunctionType):
+            holder, named = (one, one) if isinstance(one, dict) else (one.__globals__, globals_of(one))
+            items = list(named.items())  # type: ignore[assignment]
+        for name, key in items:
+            if isinstance(key, jax.Array) and (_is_typed(key) or (key.dtype == np.uint32 and key.shape == (2,))):
+                yield holder, name, key
+
+
+def _is_typed(key: Any) -> bool:
+    return str(key.dtype).startswith("key<")
+
+
+def _key_like(key: Any, rng: np.random.Generator) -> Any:
+    jax = sys.modules["jax"]
+    words = jax.device_put(rng.integers(2**32, size=jax.random.key_data(key).shape, dtype=np.uint32))
+    return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key)) if _is_typed(key) else words
+
+
+def _save_key(holder: Any, name: Any) -> Undo | None:
+    if not isinstance(holder, dict):
+        return _save(holder)
+    before = {name: holder[name]} if name in holder else {}  # until the first call, it may be the class's
+    return lambda: holder.update(before) if before else holder.pop(name, None)
 
 
 def _save_generator(generator: Any) -> Undo:

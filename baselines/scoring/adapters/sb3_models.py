@@ -45,6 +45,11 @@ def lacks_its_environment(policy: Any) -> bool:
     return policy.get_env() is None or policy.get_env().observation_space is not policy.observation_space
 
 
+def may_have_had_masks(model: Any) -> bool:
+    """Whether a model may have been trained with action masks, which only a wrapper can have supplied."""
+    return not hasattr(model, "get_env") or lacks_its_environment(model) or model.get_env().has_attr("action_masks")
+
+
 def refuse_changed_observations(model: Any) -> None:
     """Refuse a model whose last observation in training lies outside its own space, where no task's ever does."""
     last, space = getattr(model, "_last_obs", None), getattr(model, "observation_space", None)
@@ -72,6 +77,7 @@ def preferences_of(model: Any) -> Callable[[Any, Any, Any], Any] | None:
     def preferences(observations: Any, state: Any, starts: Any) -> Any:
         with sys.modules["torch"].no_grad():
             batch = policy.obs_to_tensor(observations)[0]
-            return policy.q_net(batch) if hasattr(policy, "q_net") else policy.get_distribution(batch).distribution
+            found = policy.q_net(batch) if hasattr(policy, "q_net") else policy.get_distribution(batch).distribution
+        return found, None
 
     return preferences

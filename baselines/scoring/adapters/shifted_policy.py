@@ -6,11 +6,12 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import VectorEnv
 
+from timely_env.baselines.base_policy import BasePolicy
 from timely_env.baselines.scoring.adapters.runners import BatchRunner, Runner
-from timely_env.tasks.batches import as_observations, bounds_of
+from timely_env.tasks.batches import bounds_of
 
 
-class ShiftedPolicy:
+class ShiftedPolicy(BasePolicy):
     """A user's policy with the shift that makes it meet the budget.
 
     It plays the task itself: it takes raw observations, and applies the policy's normalisation and wrappers.
@@ -26,27 +27,19 @@ class ShiftedPolicy:
         self.policy, self.settings, self._runner, self.shift = policy, settings, runner, runner.shift
         self.metadata = runner.problem.metadata(task)
         self.observation_space, self.action_space = runner.problem.observation_space(), runner.problem.action_space()
-        self._state: Any = None
 
-    def __call__(self, observations: Any) -> Any:
-        actions, self._state = self.predict(observations, self._state)
-        return actions
+    @property
+    def has_memory(self) -> bool:
+        """Whether it carries state from one step to the next."""
+        return self._runner.played.has_memory
 
-    def reset(self) -> None:
-        """Start the next call with no memory."""
-        self._state = None
-
-    def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> tuple[Any, Any]:
-        """SB3's call, on one of the task's own observations or a batch of them."""
+    def _act(self, batch: Any, state: Any, episode_start: Any) -> tuple[Any, Any]:
         runner = self._runner
         if not isinstance(runner, BatchRunner):
             raise ValueError(
                 f"this policy acts through {', '.join(runner.played.wrappers)}, which need an environment to wrap. "
                 "Build them on kept.wrap(env), and call your own policy as before. score(kept, task) does that for you."
             )
-        batch = as_observations(observation, self.observation_space.shape or ())
         low, high = bounds_of(self.observation_space)
         if np.any((batch < low) | (batch > high)):
             raise ValueError(
@@ -57,7 +50,7 @@ class ShiftedPolicy:
         actions = play(batch, starts)
         actions = runner.problem.actions.for_user(actions)
         actions = np.clip(actions, *bounds_of(self.action_space)).astype(actions.dtype)
-        return actions if np.ndim(observation) == batch.ndim else actions[0], play if runner.played.has_memory else None
+        return actions, play if self.has_memory else None
 
     def wrap(self, env: Any) -> Any:
         """A single or vector environment with the shift built in, to go beneath the policy's own wrappers."""

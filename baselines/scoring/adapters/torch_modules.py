@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch.distributions import Distribution, Independent, TransformedDistribution
 
+from timely_env.baselines.scoring.adapters.contract import refusal
 from timely_env.baselines.scoring.adapters.nested_observations import each
 
 #: The layers whose output is the mean action or the logits, in CleanRL's agents that have no `forward`.
@@ -14,41 +15,43 @@ _ACTION_LAYERS = ("actor_mean", "actor")
 _ACTING_METHODS = ("get_action_and_value", "get_action", "act")
 
 
-def function_of(module: Any) -> Callable[..., Any]:
-    """What gives the module's deterministic action, without gradients."""
+def calls_of(target: Any, modules: Sequence[Any], deterministic: bool) -> list[Callable[..., Any]]:
+    """`target` as functions of NumPy observations, the likeliest first.
+
+    Tensors have the modules' own float type, or each type in turn where the modules show none.
+    """
+    weights = (part for module in modules for part in (*module.parameters(False), *module.buffers(False)))
+    own = next((part for part in weights if part.is_floating_point()), None)
+    types = [torch.float32, torch.float64, torch.float16, torch.bfloat16] if own is None else [own.dtype, torch.float32]
+    is_module, device = isinstance(target, torch.nn.Module), getattr(own, "device", None)
+    function = _function_of(target, deterministic) if is_module else target
+    calls = [functools.partial(_on_tensors, function, dtype, device) for dtype in dict.fromkeys(types)]
+    return [*calls, function] if is_module else [function, calls[0]]
+
+
+def _on_tensors(function: Any, dtype: Any, device: Any, observations: Any, /, **more: Any) -> Any:
+    return function(each(functools.partial(torch.as_tensor, dtype=dtype, device=device), observations), **more)
+
+
+def _function_of(module: Any, deterministic: bool) -> Callable[..., Any]:
+    """What gives the module's action, without gradients."""
     if hasattr(module, "in_keys"):
-        return torch.no_grad()(lambda batch, **_: _from_tensordict(module, batch))
-    if has_forward(module):
-        return torch.no_grad()(lambda batch, **more: _settled(module, batch, module(batch, **more)))
+        return torch.no_grad()(lambda batch, **_: _from_tensordict(module, batch, deterministic))
+    if getattr(getattr(module, "forward", None), "__name__", "") != "_forward_unimplemented":
+        return torch.no_grad()(lambda batch, **more: _settled(module, batch, module(batch, **more), deterministic))
     for name in _ACTION_LAYERS:
         if isinstance(layer := getattr(module, name, None), torch.nn.Module):
-            return torch.no_grad()(lambda batch, layer=layer: _output_of(layer, module, batch))
+            return torch.no_grad()(lambda batch, layer=layer: _output_of(layer, module, batch, deterministic))
     raise ValueError(
-        f"{type(module).__name__} has no forward method, and no layer called {' or '.join(_ACTION_LAYERS)}. Pass the "
-        "method that gives its actions, in place of the module."
+        refusal(f"{type(module).__name__} has no forward method, and no layer called actor_mean or actor.")
     )
 
 
-def has_forward(module: Any) -> bool:
-    """Whether a module can be called. A TorchScript module's `forward` is on the object, and not on its class."""
-    return getattr(getattr(module, "forward", None), "__name__", "") != "_forward_unimplemented"
-
-
-def tensor_makers(modules: Sequence[Any]) -> list[Callable[[Any], Any]]:
-    """Ways to make tensors of observations: in the modules' own float type, or in each where they show none."""
-    weights = (part for module in modules for part in (*module.parameters(False), *module.buffers(False)))
-    own = next((part for part in weights if part.is_floating_point()), None)
-    types = [torch.float32, torch.float64, torch.float16, torch.bfloat16]
-    device = None if own is None else own.device
-    return [
-        functools.partial(each, functools.partial(torch.as_tensor, dtype=dtype, device=device))
-        for dtype in dict.fromkeys(types if own is None else [own.dtype, torch.float32])
-    ]
-
-
-def as_numbers(output: Any, preferences: bool) -> Any:
-    """A tensor as an array, or a distribution as its likeliest action. With `preferences`, as its logits if any."""
-    if isinstance(output, Distribution):
+def as_numbers(output: Any, preferences: bool, deterministic: bool) -> Any:
+    """A tensor as an array, and a distribution as a draw or its likeliest action, or as logits for `preferences`."""
+    if isinstance(output, Distribution) and not deterministic:
+        output = output.sample()
+    elif isinstance(output, Distribution):
         output = output.logits if preferences and hasattr(output, "logits") else _likeliest(output)
     if not isinstance(output, torch.Tensor):
         return output
@@ -70,11 +73,12 @@ def _likeliest(distribution: Any) -> torch.Tensor:
         return distribution.mean
 
 
-def _settled(module: Any, batch: Any, output: Any) -> Any:
+def _settled(module: Any, batch: Any, output: Any, deterministic: bool) -> Any:
     """`forward`'s output. Where that is a tuple, the module's other members may say which part is the action."""
     if isinstance(output, tuple) and len(output) == 2 and isinstance(output[0], torch.Tensor):
         if hasattr(module, "get_action") and isinstance(found := _try(module.get_action, batch), tuple):
-            return found[2] if len(found) == 3 else output  # CleanRL's SAC: a sample, its log-probability, the mean
+            # CleanRL's SAC gives a sample, its log-probability and the mean.
+            return found[2 if deterministic else 0] if len(found) == 3 else output
         if hasattr(module, "actor_mean") and isinstance(mean := _try(module.actor_mean, batch), torch.Tensor):
             return mean if torch.equal(mean, output[0]) else output
     return output
@@ -87,7 +91,7 @@ def _try(function: Callable[[Any], Any], batch: Any) -> Any:
         return None
 
 
-def _output_of(layer: Any, module: Any, batch: Any) -> Any:
+def _output_of(layer: Any, module: Any, batch: Any, deterministic: bool) -> Any:
     """A layer's output as the agent itself runs it, so that a shared trunk or a scaling before it is not skipped."""
     method = next((getattr(module, name) for name in _ACTING_METHODS if hasattr(module, name)), None)
     if method is None:
@@ -95,14 +99,16 @@ def _output_of(layer: Any, module: Any, batch: Any) -> Any:
     outputs: list[Any] = []
     with layer.register_forward_hook(lambda _, inputs, output: outputs.append(output)):
         result = method(batch)
+    if not deterministic:  # the agent's own draw comes first
+        return result[0] if isinstance(result, tuple) else result
     return outputs[0] if outputs else result
 
 
-def _from_tensordict(module: Any, batch: torch.Tensor) -> torch.Tensor:
+def _from_tensordict(module: Any, batch: torch.Tensor, deterministic: bool) -> torch.Tensor:
     from tensordict import TensorDict
     from tensordict.nn import InteractionType, set_interaction_type
 
     if len(module.in_keys) != 1 or "action" not in module.out_keys:
         raise ValueError(f"it maps {module.in_keys} to {module.out_keys}, and not one input to an action")
-    with set_interaction_type(InteractionType.DETERMINISTIC):
+    with set_interaction_type(InteractionType.DETERMINISTIC if deterministic else InteractionType.RANDOM):
         return module(TensorDict({module.in_keys[0]: batch}, [len(batch)]))["action"]

@@ -1,7 +1,6 @@
 """One rule in each form that a user might bring. Each must get the rule's own score, a warning or a refusal."""
 
 import random
-import re
 import types
 import warnings
 
@@ -11,6 +10,7 @@ import pytest
 
 from timely_env.agents import pretrained
 from timely_env.baselines import Sampler, score
+from timely_env.baselines.scoring.adapters.contract import TEMPLATE
 
 torch = pytest.importorskip("torch")
 pytestmark = [pytest.mark.training, pytest.mark.filterwarnings("error:this ")]
@@ -100,14 +100,12 @@ def test_forms_of_one_rule(form):
         lambda: module(lambda self, x, mask: self.body(x), body=net()),
     ],
 )  # fmt: skip
-def test_the_line_that_a_refusal_suggests_gives_the_right_score(make):
+def test_a_refusal_shows_the_template_and_changes_nothing(make):
     policy = make()
     before = {name: value.clone() for name, value in getattr(policy, "state_dict", dict)().items()}
     with pytest.raises(ValueError, match=r"Given an? \w+ of shape \(256, 1\).* it (returns|raises)") as refusal:
         scored(policy)
-    names = {"score": scored, "module": policy, "policy": policy, "task": TASK, "torch": torch, "types": types}
-    found = eval(re.search(r"score\(lambda.*", str(refusal.value))[0], names)
-    assert found.score == pytest.approx(scored(line).score, abs=1e-4)
+    assert str(refusal.value).endswith(TEMPLATE)
     assert getattr(policy, "training", True)
     assert all(torch.equal(value, policy.state_dict()[name]) for name, value in before.items())
 
