@@ -25,8 +25,11 @@ if TYPE_CHECKING:
 
 #: The steps times processes that measure a tabulated optimum's rate.
 RATE_WORK = 2**24
-#: The baselines of all the families.
-BASELINES = (*dict.fromkeys(name for solver in SOLVERS.values() for name in solver.baselines),)
+#: The baselines of all the families, with the two strongest last.
+BASELINES = sorted(
+    dict.fromkeys(name for solver in SOLVERS.values() for name in solver.baselines),
+    key=lambda name: (name == "optimal", name == "tuned-index"),
+)
 
 
 class SystemReferences(References):

@@ -147,7 +147,10 @@ def resolve(task: Any, seen: tuple[str, ...] = ()) -> tuple[Task, dict[str, Any]
         if not (isinstance(task, type) and issubclass(task, TaskModel)):
             raise TypeError(f"task must be an id, or a subclass of TaskModel and not an instance, got {task!r:.60}.")
         # A class of a script or a notebook has no path by which another process could find it.
-        name = task if task.__module__.strip("_") in ("main", "mp_main") else import_path(task) or task
+        is_script = (
+            task.__module__.strip("_") in ("main", "mp_main") or not task.__module__.replace(".", "").isidentifier()
+        )
+        name = task if is_script else import_path(task) or task
         return Task(name, lambda keywords: model_problem(task, keywords), "other", task.episode_steps), {}
     if (id := any_task_id(task)) in SHIPPED:
         return SHIPPED[id], {}
