@@ -42,4 +42,4 @@ def _is_sb3_model(path: Path) -> bool:
     if not zipfile.is_zipfile(path):
         return False
     with zipfile.ZipFile(path) as archive:
-        return "policy.pth" in archive.namelist()
+        return not {"policy.pth", "_stable_baselines3_version"}.isdisjoint(archive.namelist())  # SBX has no policy.pth

@@ -1,6 +1,7 @@
 """`OnlineReward`: a reward that needs no solver. It learns the MSE level, and the budget's price by dual ascent."""
 
 import math
+from types import SimpleNamespace
 from typing import Any
 
 import gymnasium as gym
@@ -8,59 +9,92 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import VectorEnv, VectorWrapper
 
-from timely_env.tasks.env_base import problem_of
+from timely_env.tasks.env_base import from_each
 from timely_env.utils import checks
 
 MEMORY = 20_000
 GAIN = 0.3
 #: The price's proportional term. Without it the price and a lagging learner chase each other in circles.
 DAMPING = 1.0
+#: NumPy's functions for plain floats, on which they are many times quicker.
+_FLOATS = SimpleNamespace(exp=math.exp, minimum=min, maximum=max, where=lambda test, yes, no: yes if test else no)
 
 
 class _Estimates:
-    """Running means of the infos, and the price that dual ascent has reached."""
+    """Running means of the infos, and the price that dual ascent has reached.
+
+    Each is a float where all copies run one system, and otherwise an array with an entry for each copy.
+    """
 
     def _start(self, env: gym.Env | VectorEnv, memory: int, gain: float, bound_price: bool) -> None:
-        problem = problem_of(env)
-        self._max_rate, self._charges_the_mean = problem.max_rate or 0.0, problem.profile.mean_samples is not None
         self._memory, self._gain = checks.whole("memory", memory, 1), checks.positive("gain", gain)
-        self._error = self._duration = self._samples = self._weight = self._integral = 0.0
-        self.mse = self.price = 0.0
-        self._never_sampling = problem.idle_mse if bound_price else math.inf
+        problems, keys, copies = from_each(env, "problem"), from_each(env, "system_key"), getattr(env, "num_envs", 1)
+        keys = keys * (copies // len(keys))
+        first: dict[Any, int] = {}
+        #: For each copy, the first one that runs the same system.
+        self._groups = np.array([first.setdefault(key or copy, copy) for copy, key in enumerate(keys)])
+        self._shared = len(first) == 1
+
+        def for_each(values: list[Any]) -> Any:
+            return values[0] if self._shared else np.resize(values, copies)
+
+        self._draws_links = for_each([key is None for key in keys])
+        self._max_rate = for_each([problem.max_rate or 0.0 for problem in problems])
+        self._charges_the_mean = for_each([problem.profile.mean_samples is not None for problem in problems])
+        self._never_sampling = for_each([problem.idle_mse if bound_price else math.inf for problem in problems])
+        self._error = self._duration = self._samples = self._weight = self._integral = for_each([0.0])
+        self.mse = self.price = for_each([0.0])
+
+    def _forget(self, ended: Any) -> None:
+        """Start afresh where an episode has ended, and the next has a new link."""
+        kept = np.where(self._draws_links & ended, 0.0, 1.0)
+        factor = float(kept.min()) if self._shared else kept
+        self._weight, self._integral = self._weight * factor, self._integral * factor
+
+    def _total(self, values: Any) -> Any:
+        """The sum over the copies that run the same system."""
+        return float(np.add.reduce(values, None)) if self._shared else np.bincount(self._groups, values)[self._groups]
 
     def _reward(self, error: Any, duration: Any, samples: Any) -> Any:
         """Take in one step of one or many environments, and reward it."""
+        xp: Any = _FLOATS if self._shared else np
         live = np.greater(samples + duration, 0)  # a vector environment's reset step has neither
-        count = int(live.sum())
-        if count == 0:
-            return 0.0 * error
-        self._weight = self._weight * math.exp(-count / self._memory) + count
-        self._error += (float(np.sum(error)) - count * self._error) / self._weight
-        self._duration += (float(np.sum(duration)) - count * self._duration) / self._weight
-        self._samples += (float(np.sum(samples)) - count * self._samples) / self._weight
-        if self._duration == 0 or self._error == 0:  # no time has passed yet, so there is nothing to compare with
-            return 0.0 * error
-        self.mse = self._error / self._duration
-        if self._max_rate:
-            # The overspend is relative and the price is in units of mse / max_rate, so no gain has a unit.
-            overspend = self._samples / (self._max_rate * self._duration) - 1
-            unit, most = self.mse / self._max_rate, math.inf
-            if overspend > 0:
-                # Above this price, never sampling would beat the present policy. A learner that goes there stops
-                # exploring, and does not come back when the price falls.
-                most = max(self._never_sampling - self.mse, 0.0) * self._duration / self._samples / unit
-            self._integral = min(max(self._integral + self._gain * overspend * min(count / self._memory, 1), 0.0), most)
-            self.price = min(max(self._integral + DAMPING * overspend, 0.0), most) * unit
-        level = (self._error + self.price * self._samples) / self._duration
-        charge = self.price * (self._samples if self._charges_the_mean else samples)
-        return live * (level * duration - error - charge) / self._error
+        count = self._total(live)
+        self._weight = self._weight * xp.exp(-count / self._memory) + count
+        weight = xp.maximum(self._weight, 1.0)
+        self._error = self._error + (self._total(error) - count * self._error) / weight
+        self._duration = self._duration + (self._total(duration) - count * self._duration) / weight
+        self._samples = self._samples + (self._total(samples) - count * self._samples) / weight
+        ready = (count > 0) & (self._duration != 0) & (self._error != 0)  # else there is nothing to compare with
+        mean_error, mean_duration = xp.where(ready, self._error, 1.0), xp.where(ready, self._duration, 1.0)
+        self.mse = xp.where(ready, mean_error / mean_duration, self.mse)
+        self._ascend(xp, ready & (self._max_rate > 0), count, mean_error / mean_duration, mean_duration)
+        level = (mean_error + self.price * self._samples) / mean_duration
+        charge = self.price * xp.where(self._charges_the_mean, self._samples, samples)
+        return live * (level * duration - error - charge) / xp.where(ready, mean_error, math.inf)
+
+    def _ascend(self, xp: Any, moves: Any, count: Any, mse: Any, duration: Any) -> None:
+        """One step of dual ascent on the price, where `moves` is true."""
+        # The overspend is relative and the price is in units of mse / max_rate, so no gain has a unit.
+        max_rate = xp.where(moves, self._max_rate, 1.0)
+        overspend, unit = self._samples / (max_rate * duration) - 1, mse / max_rate
+        # Above this price, never sampling would beat the present policy. A learner that goes there stops
+        # exploring, and does not come back when the price falls.
+        samples = xp.where(overspend > 0, self._samples, 1.0)
+        most = xp.where(
+            overspend > 0, xp.maximum(self._never_sampling - mse, 0.0) * duration / samples / unit, math.inf
+        )
+        integral = self._integral + self._gain * overspend * xp.minimum(count / self._memory, 1)
+        self._integral = xp.where(moves, xp.minimum(xp.maximum(integral, 0.0), most), self._integral)
+        price = xp.minimum(xp.maximum(self._integral + DAMPING * overspend, 0.0), most) * unit
+        self.price = xp.where(moves, price, self.price)
 
 
 class OnlineReward(_Estimates, gym.Wrapper, RecordConstructorArgs):
     """A reward that needs no solver: it estimates the optimal MSE and the budget's price from the infos.
 
     The MSE is a running mean. The price follows dual ascent: it rises while the budget is overspent, and falls while it
-    is not. Both estimates last across episodes.
+    is not. Both estimates last across episodes, except on an online task, where each episode has a new link.
 
     Args:
         env: A Timely environment.
@@ -83,6 +117,10 @@ class OnlineReward(_Estimates, gym.Wrapper, RecordConstructorArgs):
         gym.Wrapper.__init__(self, env)
         self._start(env, memory, gain, bound_price)
 
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+        self._forget(True)
+        return self.env.reset(seed=seed, options=options)
+
     def step(self, action: Any) -> Any:
         observation, _, terminated, truncated, info = self.env.step(action)
         reward = float(self._reward(info["error"], info["duration"], info["samples"]))
@@ -90,11 +128,13 @@ class OnlineReward(_Estimates, gym.Wrapper, RecordConstructorArgs):
 
 
 class VectorOnlineReward(_Estimates, VectorWrapper):
-    """`OnlineReward` for a vector environment, with one pair of estimates for the whole batch.
+    """`OnlineReward` for a vector environment. Copies of one system share their estimates.
+
+    Where the copies differ, as the links of an online task do, `mse` and `price` are arrays with an entry for each.
 
     Args:
         env: A vector of Timely environments.
-        memory: As for `OnlineReward`, counted over all copies.
+        memory: As for `OnlineReward`, counted over the copies that share estimates.
         gain: As for `OnlineReward`.
         bound_price: As for `OnlineReward`.
 
@@ -106,9 +146,15 @@ class VectorOnlineReward(_Estimates, VectorWrapper):
         VectorWrapper.__init__(self, env)
         self._start(env, memory, gain, bound_price)
 
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
+        self._forget((options or {}).get("reset_mask", True))
+        return self.env.reset(seed=seed, options=options)
+
     def step(self, actions: Any) -> Any:
         observations, _, terminated, truncated, infos = self.env.step(actions)
         # Where a same-step reset has replaced a step's info, it left zeros, and the step is in final_info.
         final = infos.get("final_info", {})
         rewards = self._reward(*(infos[key] + final.get(key, 0) for key in ("error", "duration", "samples")))
+        if self._draws_links is not False:
+            self._forget(terminated | truncated)
         return observations, rewards, terminated, truncated, infos

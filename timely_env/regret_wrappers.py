@@ -3,49 +3,61 @@
 They switch on a log in the environment at the bottom, so other wrappers cannot change what is measured.
 """
 
+import re
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
-from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
+from gymnasium.vector import VectorEnv, VectorWrapper
 
-from timely_env.tasks.env_base import problem_of
-from timely_env.utils import usage
+from timely_env.numerics.decay import Array
+from timely_env.tasks.env_base import from_each
+from timely_env.tasks.regret_log import SUM_DURATION, SUM_ERROR, SUM_REGRET, SUM_SAMPLES, SUM_STEPS
+from timely_env.utils import checks, usage
 
 if TYPE_CHECKING:
     from timely_env.baselines import Score
+
+#: The wrappers of `gym.make`, which take one step for each of their own.
+_STANDARD = {"TimeLimit", "OrderEnforcing", "PassiveEnvChecker"}
 
 
 class _Scored:
     env: Any
 
-    def _call(self, method: str) -> list[Any]:
-        """A method of each environment at the bottom."""
-        base = self.env.unwrapped
-        return (
-            list(base.call(method)) if isinstance(base, SyncVectorEnv | AsyncVectorEnv) else [getattr(base, method)()]
-        )
-
     def _start(self) -> None:
-        problem_of(self.env).references.values()  # a refusal in a worker would end the worker
+        problems = from_each(self.env, "problem")
+        for problem in problems:
+            problem.references.values()  # a refusal in a worker would end the worker
+        self._max_rates = np.array([problem.max_rate or 0.0 for problem in problems])
         usage.note("oracle")
-        self._call("record_regret")
+        from_each(self.env, "record_regret")
 
-    def score(self) -> "Score":
-        """The score of all the steps so far, over every episode.
+    def _as_infos(self, sums: Array) -> dict[str, Array]:
+        """The infos that add up over steps, from a difference of the log's totals."""
+        duration, samples = sums[SUM_DURATION], sums[SUM_SAMPLES]
+        return {
+            "regret": sums[SUM_REGRET],
+            "duration": duration,
+            "error": sums[SUM_ERROR],
+            "samples": samples,
+            "cost": np.where(self._max_rates, samples - self._max_rates * duration, 0.0),
+        }
 
-        Returns:
-            A `Score`, as from `timely_env.baselines.score`, but with no `played`. Its intervals are by batch means,
-            and need a few thousand steps to hold.
-
-        Raises:
-            ValueError: If no step has been taken.
-        """
+    def _score(self, places: Sequence[int]) -> "Score":
         from timely_env.baselines.scoring.from_regrets import score_from_sums  # slow to import
 
-        sums = [one for one in self._call("regret_sums") if one.size]
-        return score_from_sums(problem_of(self.env), np.hstack(sums) if sums else np.empty((0, 0)))
+        problems, keys, sums = (from_each(self.env, name) for name in ("problem", "system_key", "regret_sums"))
+        alike = [place for place in places if keys[place] == keys[places[0]]]
+        if len(alike) < len(places):
+            raise ValueError(
+                "these copies have different systems, and each system has its own floor and optimum. Score one system "
+                f"at a time, such as score(copies={alike})."
+            )
+        filled = [sums[place] for place in places if sums[place].size]
+        return score_from_sums(problems[places[0]], np.hstack(filled) if filled else np.empty((0, 0)))
 
 
 class RecordRegret(_Scored, gym.Wrapper, RecordConstructorArgs):
@@ -76,11 +88,29 @@ class RecordRegret(_Scored, gym.Wrapper, RecordConstructorArgs):
         self._start()
 
     def step(self, action: Any) -> Any:
-        """The step, with its regret. If a wrapper beneath takes several steps for it, their regrets are summed."""
+        """The step, with its regret.
+
+        If a wrapper beneath takes several steps for it, `regret`, `duration`, `error`, `samples` and `cost` are their
+        sums.
+        """
         log = self.env.unwrapped.regret_log
-        before, steps = log.total, log.steps
+        before = log.totals
         *outcome, info = self.env.step(action)
-        return *outcome, info if log.steps == steps + 1 and "regret" in info else info | {"regret": log.total - before}
+        if log.totals[SUM_STEPS, 0] != before[SUM_STEPS, 0] + 1 or "regret" not in info:
+            info = info | {key: float(value[0]) for key, value in self._as_infos(log.totals - before).items()}
+        return *outcome, info
+
+    def score(self) -> "Score":
+        """The score of all the steps so far, over every episode.
+
+        Returns:
+            A `Score`, as from `timely_env.baselines.score`, but with no `played`. Its intervals are by batch means,
+            and need a few thousand steps to hold.
+
+        Raises:
+            ValueError: If no step has been taken.
+        """
+        return self._score([0])
 
 
 class VectorRecordRegret(_Scored, VectorWrapper):
@@ -98,3 +128,63 @@ class VectorRecordRegret(_Scored, VectorWrapper):
     def __init__(self, env: VectorEnv) -> None:
         VectorWrapper.__init__(self, env)
         self._start()
+        layers = {name for text in from_each(env, "__str__") for name in re.findall(r"<(\w+)(?=<[A-Za-z_])", text)}
+        # Asking a worker for its totals takes as long as a step, so it is done only where a wrapper might skip frames.
+        self._may_skip = env is not env.unwrapped or not layers <= _STANDARD | {"TimelyEnv"}
+        self._totals = self._read_totals()
+
+    def _read_totals(self) -> Array:
+        return np.hstack(from_each(self.env, "regret_totals"))
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
+        outcome = self.env.reset(seed=seed, options=options)
+        self._totals = self._read_totals()
+        return outcome
+
+    def step(self, actions: Any) -> Any:
+        """The step, with the sums of `RecordRegret.step` where a wrapper beneath takes several."""
+        if not self._may_skip:
+            return self.env.step(actions)
+        *outcome, infos = self.env.step(actions)
+        before, self._totals = self._totals, self._read_totals()
+        if isinstance(infos, dict) and (
+            (self._totals[SUM_STEPS] - before[SUM_STEPS]).max() > 1 or "regret" not in infos
+        ):
+            sums = self._as_infos(self._totals - before)
+            ended = infos.get("_final_info", np.zeros(self.num_envs, bool))
+            infos = _with(infos, sums, ~ended)
+            if ended.any():
+                infos["final_info"] = _with(infos["final_info"], sums, ended)
+        return *outcome, infos
+
+    def score(self, copies: Sequence[int] | None = None) -> "Score":
+        """The score of all the steps so far, as from `RecordRegret.score`.
+
+        Args:
+            copies: In `sync` or `async` mode, the indices of the copies to score. By default, all.
+
+        Returns:
+            A `Score` with no `played`.
+
+        Raises:
+            ValueError: If no step has been taken, or the copies have different systems.
+        """
+        count = len(self._max_rates)
+        if copies is None:
+            return self._score(range(count))
+        if count != self.num_envs:
+            raise ValueError("a native vector environment's copies share one system and one score. Leave copies out.")
+        if np.ndim(copies) != 1 or not len(copies):
+            raise ValueError(f"copies must be a list of indices, such as [0], got {copies!r}.")
+        return self._score(sorted({checks.whole("copies", one, 0, count - 1) for one in copies}))
+
+
+def _with(infos: dict[str, Any], values: dict[str, Array], mask: Any) -> dict[str, Any]:
+    """A vector's infos, with `values` in place for the copies in `mask`."""
+    changed = dict(infos)
+    for key, value in values.items():
+        changed[key], changed[f"_{key}"] = (
+            np.where(mask, value, infos.get(key, 0.0)),
+            mask | infos.get(f"_{key}", False),
+        )
+    return changed

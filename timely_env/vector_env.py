@@ -27,7 +27,7 @@ class TimelyVectorEnv(EnvBase, VectorEnv):
     """Many copies of `TimelyEnv`, stepped together on one set of arrays. Make one with `gym.make_vec`.
 
     No episode terminates, so all copies are truncated and reset together. Arrays that a call has returned are never
-    changed afterwards. `render` shows the first copy.
+    changed afterwards. `render` gives a frame for each copy, blank after the first 64. A window shows the first copy.
 
     Args:
         task: A task id, which `gym.make_vec` passes.
@@ -87,7 +87,7 @@ class TimelyVectorEnv(EnvBase, VectorEnv):
         self._steps = 0
         observations, out = self.simulator.reset(self.np_random)
         if self.renderer:
-            self.renderer.restart(self.simulator)
+            self.renderer.restart(self.simulator, self.num_envs)
         infos = self._infos(out)
         if self.regret_log:
             self.regret_log.restart(self.simulator, out)
@@ -121,8 +121,8 @@ class TimelyVectorEnv(EnvBase, VectorEnv):
         return observations, out[REWARD], terminated, truncated, infos
 
     def render(self) -> Any:
-        frame = super().render()
-        return None if frame is None else (frame,)
+        frames = self.renderer.render() if self.renderer else None
+        return None if self.render_mode == "human" else frames
 
     def close_extras(self, **kwargs: Any) -> None:
         if self.renderer:

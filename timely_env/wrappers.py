@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from timely_env.dual import OnlineReward, VectorOnlineReward
 from timely_env.regret_wrappers import RecordRegret, VectorRecordRegret
-from timely_env.tasks.env_base import problem_of
+from timely_env.tasks.env_base import from_each
 from timely_env.tasks.problem import Problem
 from timely_env.utils import checks
 
@@ -31,21 +31,24 @@ __all__ = [
 MAX_CHOICES = 10_000
 
 
-def _with_waits(env: gym.Env | VectorEnv) -> tuple[Problem, Any, float]:
-    """The problem, its action space and its `max_wait`."""
-    problem = problem_of(env)
-    if problem.max_wait is None:
+def _with_waits(env: gym.Env | VectorEnv) -> tuple[list[Problem], Any, list[float]]:
+    """Each copy's problem, the action space, and each copy's `max_wait`. One stands for all if they share that."""
+    problems = from_each(env, "problem")
+    max_waits = [problem.max_wait for problem in problems]
+    if None in max_waits:
         raise ValueError("this task has actions of its own, which Timely cannot read as waits. Leave this wrapper out.")
-    if isinstance(space := problem.action_space(), Discrete):
+    if isinstance(space := problems[0].action_space(), Discrete):
         raise ValueError("a sensing task's actions are discrete already, and hold no wait. Leave this wrapper out.")
-    return problem, space, problem.max_wait
+    count = 1 if len(set(max_waits)) == 1 else len(problems)
+    return problems[:count], space, max_waits[:count]
 
 
 class _TimeUnits:
     def _convert_for(self, env: gym.Env | VectorEnv) -> Box:
-        _, space, self._max_wait = _with_waits(env)
+        _, space, max_waits = _with_waits(env)
+        self._max_wait = max_waits[0] if len(max_waits) == 1 else np.array(max_waits)
         low, high = space.low.copy(), space.high.copy()
-        low[0], high[0] = 0.0, self._max_wait
+        low[0], high[0] = 0.0, max(max_waits)
         return Box(low, high)
 
     def _convert(self, actions: ArrayLike) -> NDArray[np.float64]:
@@ -56,23 +59,35 @@ class _TimeUnits:
 
 class _DiscreteChoices:
     def _convert_for(self, env: gym.Env | VectorEnv, waits: int | ArrayLike) -> Discrete:
-        self._problem, space, max_wait = _with_waits(env)
-        if isinstance(waits, numbers.Integral):
-            waits = np.linspace(0, max_wait, checks.whole("waits", waits, 2, MAX_CHOICES))
-        self.waits = checks.positives("waits", waits, MAX_CHOICES, or_zero=True)
-        if max(self.waits) > max_wait:
-            raise ValueError(
-                f"waits go up to {max(self.waits):g}, past max_wait {max_wait:g}. Pass a larger max_wait to gym.make."
-            )
+        self._problems, space, max_waits = _with_waits(env)
+        self._lists = [_listed(waits, max_wait) for max_wait in max_waits]
+        self.waits = self._lists[0] if len(set(self._lists)) == 1 else tuple(self._lists)
         self._processes = space.shape[0] - 1
-        return Discrete(len(self.waits) * max(self._processes, 1))
+        self._count = len(self._lists[0]) * max(self._processes, 1)
+        return Discrete(self._count)
 
     def _convert(self, actions: ArrayLike) -> NDArray[np.float32]:
-        choices, count = np.asarray(actions), len(self.waits) * max(self._processes, 1)
-        if choices.dtype.kind not in "iu" or choices.min() < 0 or choices.max() >= count:
-            raise ValueError(f"action must be a whole number from 0 to {count - 1}, got {actions!r}.")
-        process, wait = np.divmod(choices, len(self.waits))
-        return self._problem.to_action(np.take(self.waits, wait), process if self._processes else None)
+        choices = np.asarray(actions)
+        if choices.dtype.kind not in "iu" or choices.min() < 0 or choices.max() >= self._count:
+            raise ValueError(f"action must be a whole number from 0 to {self._count - 1}, got {actions!r}.")
+        if len(self._problems) == 1:
+            return self._to_action(self._problems[0], self._lists[0], choices)
+        return np.stack([self._to_action(*one) for one in zip(self._problems, self._lists, choices.flat, strict=True)])
+
+    def _to_action(self, problem: Problem, waits: tuple[float, ...], choices: Any) -> NDArray[np.float32]:
+        process, wait = np.divmod(choices, len(waits))
+        return problem.to_action(np.take(waits, wait), process if self._processes else None)
+
+
+def _listed(waits: int | ArrayLike, max_wait: float) -> tuple[float, ...]:
+    if isinstance(waits, numbers.Integral):
+        waits = np.linspace(0, max_wait, checks.whole("waits", waits, 2, MAX_CHOICES))
+    listed = checks.positives("waits", waits, MAX_CHOICES, or_zero=True)
+    if max(listed) > max_wait:
+        raise ValueError(
+            f"waits go up to {max(listed):g}, past max_wait {max_wait:g}. Pass a larger max_wait to gym.make."
+        )
+    return listed
 
 
 class TimeUnitWaits(_TimeUnits, gym.ActionWrapper, RecordConstructorArgs):
@@ -134,7 +149,7 @@ class DiscreteWaits(_DiscreteChoices, gym.ActionWrapper, RecordConstructorArgs):
 
 
 class VectorTimeUnitWaits(_TimeUnits, VectorActionWrapper):
-    """`TimeUnitWaits` for a vector environment.
+    """`TimeUnitWaits` for a vector environment. Each copy's wait is clipped to its own `max_wait`.
 
     Args:
         env: A vector of Timely environments.
@@ -145,8 +160,10 @@ class VectorTimeUnitWaits(_TimeUnits, VectorActionWrapper):
 
     def __init__(self, env: VectorEnv) -> None:
         VectorActionWrapper.__init__(self, env)
-        self.single_action_space = self._convert_for(env)
-        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self.single_action_space = space = self._convert_for(env)
+        low, high = (np.tile(ends, (self.num_envs, 1)) for ends in (space.low, space.high))
+        high[:, 0] = self._max_wait
+        self.action_space = Box(low, high)
 
     def actions(self, actions: Any) -> Any:
         return self._convert(actions)
@@ -157,7 +174,7 @@ class VectorDiscreteWaits(_DiscreteChoices, VectorActionWrapper):
 
     Args:
         env: A vector of Timely environments.
-        waits: As for `DiscreteWaits`.
+        waits: As for `DiscreteWaits`. A count is spread up to each copy's own `max_wait`.
 
     Raises:
         ValueError: If a wait is above `max_wait`, or it is a sensing task.

@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import pickle
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +17,13 @@ _UNUSED = {"learning_rate": 0.0, "lr_schedule": lambda _: 0.0, "clip_range": lam
 
 
 def load_model(path: Path, env: Any = None) -> Any:
-    """A `.zip` of any algorithm of SB3 or sb3-contrib."""
-    data = load_from_zip_file(path, device="cpu", custom_objects=_UNUSED)[0]
+    """A `.zip` of any algorithm of SB3, sb3-contrib or SBX."""
+    try:
+        data = load_from_zip_file(path, device="cpu", custom_objects=_UNUSED)[0]
+    except ModuleNotFoundError as error:
+        raise ValueError(
+            f"{path} needs the module {error.name}, which cannot be imported. Install what the model was trained with."
+        ) from None
     if not data or "policy_class" not in data:
         raise ValueError(f"{path} is not an SB3 model. Give a file that model.save wrote.")
     fitting = [kind for kind in _algorithms() if issubclass(data["policy_class"], tuple(kind.policy_aliases.values()))]
@@ -34,7 +40,7 @@ def load_model(path: Path, env: Any = None) -> Any:
 def _algorithms() -> list[Any]:
     """Those of sb3-contrib first, as its policies extend SB3's. Within SB3, PPO is the likeliest."""
     found: list[Any] = []
-    for name in ("sb3_contrib", "stable_baselines3"):
+    for name in ("sb3_contrib", "stable_baselines3", *{"sbx"} & sys.modules.keys()):  # an SBX file has imported it
         with contextlib.suppress(ImportError):
             members = vars(importlib.import_module(name)).values()
             found += [kind for kind in members if isinstance(kind, type) and issubclass(kind, BaseAlgorithm)]

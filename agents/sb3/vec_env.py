@@ -1,15 +1,17 @@
 """The native vector environment as a stable-baselines3 `VecEnv`."""
 
+import copy
 import time
 from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvObs, VecEnvStepReturn
 
-from timely_env.tasks.env_base import problem_of, refuse_options
+from timely_env.tasks.env_base import from_each, refuse_options
 from timely_env.tasks.registry import native_spec
 
 
@@ -18,10 +20,10 @@ class TimelyVecEnv(VecEnv):
 
     It resets in the step that ends an episode, and that step's info holds `terminal_observation`,
     `TimeLimit.truncated`, and `episode` as SB3's `Monitor` gives it.
-    All copies share one random stream, which `seed` sets, and one set of attributes.
+    The copies of a native vector environment share one random stream, which `seed` sets, and one set of attributes.
 
     Args:
-        task: A task id, or a native vector environment in same-step mode, with any vector wrappers on it.
+        task: A task id, or a vector environment in same-step mode, with any vector wrappers on it.
         num_envs: The number of copies, for a task id.
         infos: False leaves the task's own keys out of the infos, which is quicker.
         **keywords: Those of `gym.make_vec`, for a task id.
@@ -38,16 +40,19 @@ class TimelyVecEnv(VecEnv):
         if task.metadata.get("autoreset_mode") is not AutoresetMode.SAME_STEP:
             raise ValueError('SB3 resets in the same step. Make the environment with autoreset_mode="SameStep".')
         self.vector_env = task
-        self._keys = tuple(problem_of(task).infos) if infos else ()
-        self._returns, self._length, self._made = np.zeros(task.num_envs), 0, time.monotonic()
+        keys = (key for problem in from_each(task, "problem") for key in problem.infos)
+        self._keys = (*dict.fromkeys(keys if infos else ()), "regret")
+        self._native = not isinstance(task.unwrapped, SyncVectorEnv | AsyncVectorEnv)
+        self._returns, self._made = np.zeros(task.num_envs), time.monotonic()
+        self._steps, self._started = 0, np.zeros(task.num_envs, int)
         super().__init__(task.num_envs, task.single_observation_space, task.single_action_space)
 
     def reset(self) -> VecEnvObs:
         observations, infos = self.vector_env.reset(seed=self._seeds[0])
-        self._returns[:], self._length = 0.0, 0
+        self._returns[:], self._started[:] = 0.0, self._steps
         self.reset_infos = self._split(infos)
         self._reset_seeds()
-        return observations
+        return observations if self._native else copy.deepcopy(observations)
 
     def set_options(self, options: list[dict] | dict | None = None) -> None:
         for one in options if isinstance(options, list) else [options]:
@@ -57,25 +62,32 @@ class TimelyVecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, _, truncated, batch = self.vector_env.step(self._actions)
-        infos = self._split(batch.get("final_info", batch))
+        observations, rewards, terminated, truncated, batch = self.vector_env.step(self._actions)
+        infos, dones = self._split(batch), terminated | truncated
         self._returns += rewards
-        self._length += 1
+        self._steps += 1
         if "final_obs" in batch:
-            self.reset_infos = self._split(batch)
-            rest = {"l": self._length, "t": round(time.monotonic() - self._made, 6)}
-            for info, last, total in zip(infos, batch["final_obs"], self._returns.tolist(), strict=True):
-                info.update(
-                    {"terminal_observation": last, "TimeLimit.truncated": True, "episode": {"r": total, **rest}}
-                )
-            self._returns[:], self._length = 0.0, 0
-        return observations, rewards.astype(np.float32), truncated, infos
+            final, seconds = self._split(batch["final_info"]), round(time.monotonic() - self._made, 6)
+            returns, lengths = self._returns.tolist(), (self._steps - self._started).tolist()
+            for index in np.flatnonzero(dones).tolist():
+                self.reset_infos[index] = infos[index]
+                infos[index] = final[index] | {
+                    "terminal_observation": batch["final_obs"][index],
+                    "TimeLimit.truncated": not terminated[index],
+                    "episode": {"r": returns[index], "l": lengths[index], "t": seconds},
+                }
+            self._returns[dones], self._started[dones] = 0.0, self._steps
+        if not self._native:  # Gymnasium's modes may write the next step into the same array
+            observations = copy.deepcopy(observations)
+        return observations, rewards.astype(np.float32), dones, infos
 
     def _split(self, batch: dict[str, Any]) -> list[dict[str, Any]]:
         infos: list[dict[str, Any]] = [{"TimeLimit.truncated": False} for _ in range(self.num_envs)]
-        for key in (*self._keys, *{"regret"} & batch.keys()):
+        for key in filter(batch.__contains__, self._keys):
             for info, value in zip(infos, batch[key].tolist(), strict=True):
                 info[key] = value
+            for index in () if self._native else np.flatnonzero(~batch[f"_{key}"]):
+                del infos[index][key]
         return infos
 
     def close(self) -> None:
@@ -85,18 +97,38 @@ class TimelyVecEnv(VecEnv):
         return self.vector_env.render() or ()
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        return self._for_each(getattr(self._owner(attr_name), attr_name), indices)
+        owner = self._owner(attr_name)
+        if self._in_copies(owner, attr_name):
+            values = owner.get_attr(attr_name)
+            return [values[index] for index in self._get_indices(indices)]
+        return self._for_each(getattr(owner, attr_name), indices)
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        if len(self._for_each(None, indices)) != self.num_envs:
-            raise ValueError("indices must name every copy, as they share their attributes. Pass None.")
-        setattr(self._owner(attr_name), attr_name, value)
+        self._require_all(indices)
+        owner = self._owner(attr_name)
+        if self._in_copies(owner, attr_name):
+            owner.set_attr(attr_name, [value] * self.num_envs)
+        else:
+            setattr(owner, attr_name, value)
 
     def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
-        return self._for_each(getattr(self._owner(method_name), method_name)(*args, **kwargs), indices)
+        owner = self._owner(method_name)
+        if self._in_copies(owner, method_name):
+            self._require_all(indices)
+            return list(owner.call(method_name, *args, **kwargs))
+        return self._for_each(getattr(owner, method_name)(*args, **kwargs), indices)
 
     def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
-        return self._for_each(False, indices)
+        """True for `Monitor`, whose episode records this gives. `evaluate_policy` reads them only then."""
+        return self._for_each(wrapper_class is Monitor, indices)
+
+    def _in_copies(self, owner: Any, name: str) -> bool:
+        """Whether the attribute is to be found in the separate environments of `sync` or `async` mode."""
+        return not self._native and not hasattr(owner, name)
+
+    def _require_all(self, indices: VecEnvIndices) -> None:
+        if len(self._for_each(None, indices)) != self.num_envs:
+            raise ValueError("indices must name every copy, as they are all changed together. Pass None.")
 
     def _owner(self, name: str) -> Any:
         """The outermost layer that has the attribute."""

@@ -1,5 +1,6 @@
 """A `System` under one of the five dynamics, behind the task interface."""
 
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -7,7 +8,7 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Discrete
 from numpy.typing import ArrayLike, NDArray
 
 from timely_env.builtin import pictures
@@ -17,7 +18,8 @@ from timely_env.dynamics.simulator import Simulator
 from timely_env.model.system import FIELDS, System
 from timely_env.model.system_file import as_system
 from timely_env.monte_carlo.steps import INFO_KEYS, OUTPUTS, Observations, Reward
-from timely_env.rendering.view import SystemView
+from timely_env.numerics.scaling import scaled, unscaled
+from timely_env.rendering.view import OneCopy, SystemView
 from timely_env.tasks.problem import PolicyMetadata, Problem
 from timely_env.tasks.renderer import RENDER_MODES
 from timely_env.theory.renewal.theorems import constant_wait_mses
@@ -124,11 +126,64 @@ class SystemProblem(Problem):
     def view(self) -> SystemView:
         return SystemView()
 
+    def one_copy(self, simulator: Simulator, copy: int) -> OneCopy:
+        return OneCopy(simulator, copy)
+
+    def in_units_of(self, home: Problem) -> tuple[Problem, Callable[[Observations], Observations]]:
+        home = of_a_system(home, "trained_on")
+        if home.dynamics.name != self.dynamics.name:
+            raise ValueError(
+                f"trained_on is a {home.dynamics.name} task, and this is a {self.dynamics.name} task, whose "
+                "observations mean other things. Name a task of the same family."
+            )
+        keywords = {"max_wait": home.max_wait if self._asks_for_waits else None, **home.dynamics.keywords()}
+        away = system_problem(self.solver, home.dynamics, self.system, keywords)
+        if (shape := away.observation_space().shape) != home.observation_space().shape or (
+            away.system.processes != home.system.processes
+        ):
+            raise ValueError(
+                "trained_on has another number of processes or link states than this system. Score on one with as many."
+            )
+        seen = away.dynamics.read(away.system, np.zeros((1, *shape)))
+        times = slice(seen.ages.size + seen.busy.size + seen.wait.size)  # every dynamics shows its times first
+        factor = away.system.mean_busy / home.system.mean_busy
+
+        def convert(observations: Observations) -> Observations:
+            shown = observations.copy()
+            shown[:, times] = scaled(unscaled(observations[:, times].astype(np.float64), factor))
+            return shown
+
+        return away, convert
+
+    def rescales(self, made: PolicyMetadata) -> bool:
+        if made.max_wait is None:
+            return False
+        home = as_system(made.system)
+        same_waits = not self._asks_for_waits or math.isclose(made.max_wait, self.max_wait, rel_tol=1e-4)
+        if same_waits and math.isclose(home.mean_busy, self.system.mean_busy, rel_tol=1e-4):
+            return False
+        (kinds, numbers), (own_kinds, own_numbers) = _without_units(home), _without_units(self.system)
+        return kinds != own_kinds or not np.allclose(numbers, own_numbers, rtol=1e-4, atol=0)
+
+    @property
+    def _asks_for_waits(self) -> bool:
+        return not isinstance(self.action_space(), Discrete)
+
     def decision_map(self, act: Callable[[Observations], Any]) -> dict[str, Any]:
         return pictures.decision_map(self, act)
 
     def regret_by_region(self, drive: Callable[..., None], widths: Sequence[int], seed: int) -> dict[str, Any] | None:
         return pictures.regret_by_region(self, drive, widths, seed) if self.references.exact else None
+
+
+def _without_units(system: System) -> tuple[list[Any], list[float]]:
+    """All of a system that a change of units leaves alone: what must then be equal, and what must be close."""
+    unit = system.mean_busy
+    rates = [*system.theta, system.max_rate or 0.0, 1 / system.tick if system.tick else 0.0]
+    rates += [*1 / system.chain.means, *1 / system.chain.stays] if system.link else [system.service_rate]
+    states = [{key: state[key] for key in state if key not in ("service_rate", "stay")} for state in system.link or ()]
+    kinds = [system.processes, system.feedback, system.erasure, system.service, states]
+    return kinds, [*np.multiply(rates, unit), *np.divide(system.sigma2, sum(system.sigma2))]
 
 
 def fields_as_json(system: System, keywords: Mapping[str, Any]) -> dict[str, Any]:

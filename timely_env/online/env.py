@@ -27,6 +27,10 @@ class _HiddenLink(EnvBase):
     def __getattr__(self, name: str) -> Any:
         return object.__getattribute__(self, name)  # which refuses a field of the link
 
+    def system_key(self) -> str | None:
+        fixed = self.problem.fixed
+        return f"{super().system_key()} {sorted(fixed.items())}" if set(LINK_FIELDS) <= set(fixed) else None
+
     def true_systems(self) -> list[System]:
         """For analysis: the hidden system that will serve the next step of each copy. `score_online` refuses this."""
         if self.simulator is None:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from timely_env.dynamics.draws import Block
 from timely_env.dynamics.events import Step
 from timely_env.dynamics.simulator import Recorder, Simulator
 from timely_env.numerics.decay import Array, staleness
@@ -12,6 +13,26 @@ from timely_env.numerics.decay import Array, staleness
 #: The picture spans this many mean cycles of the floor policy.
 CYCLES_SHOWN = 10
 MOST_STEPS, MOST_LINES, BAR_WIDTH = 1000, 16, 30
+
+
+class OneCopy:
+    """One copy of a running simulator, with all that a view reads of a simulator."""
+
+    def __init__(self, simulator: Simulator, copy: int) -> None:
+        self._simulator, self._column = simulator, slice(copy, copy + 1)
+        self.system, self.dynamics = simulator.system, simulator.dynamics
+
+    @property
+    def state(self) -> Array:
+        return self._simulator.state[:, self._column]
+
+    @property
+    def ages(self) -> Array:
+        return self._simulator.ages[:, self._column]
+
+    @property
+    def last_draws(self) -> Block:
+        return Block(*(part[:, self._column] for part in self._simulator.last_draws))
 
 
 class SystemView:

@@ -21,6 +21,7 @@ from timely_env.utils.imports import import_path
 
 #: The keywords that an environment takes for itself, and does not pass to its task.
 _OWN_KEYWORDS = ("task", "render_mode", "num_envs", "max_episode_steps", "autoreset_mode", "vectorization_mode")
+_SETTINGS = (*FIELDS, "system", "max_wait", "belief")
 
 
 class EnvBase:
@@ -44,7 +45,7 @@ class EnvBase:
         if render_mode and not problem.render_modes:
             raise ValueError("this task does not render. Give its TaskModel a method draw or text.")
         self.render_mode = render_mode and checks.one_of("render_mode", render_mode, problem.render_modes)
-        self.renderer = Renderer(self.render_mode, problem.view()) if self.render_mode else None
+        self.renderer = Renderer(self.render_mode, problem) if self.render_mode else None
         self.regret_log: RegretLog | None = None
         self.problem = problem
 
@@ -63,6 +64,20 @@ class EnvBase:
             _refuse_setting(name, value)
         super().__setattr__(name, value)
 
+    def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
+        """Gymnasium's `set_attr` ends here. A setting that the task hides or lacks must not land on a wrapper."""
+        if name in _SETTINGS:
+            _refuse_setting(name, value)
+        if found := force or hasattr(self, name):
+            setattr(self, name, value)
+        return found
+
+    def system_key(self) -> str | None:
+        """Equal for environments that run the same system. None where each copy draws its own at each reset."""
+        problem = self.problem
+        made, model = problem.metadata(""), type(problem.settings().get("model"))
+        return repr((model, problem.traits, sorted(made.system.items()), made.belief, problem.reward))
+
     def traced_space(self) -> Space:
         """A new observation space that holds `trace`."""
         space = self.problem.observation_space()
@@ -72,7 +87,7 @@ class EnvBase:
     def record_regret(self) -> None:
         """From now on, put each step's regret in its info, and keep the sums. `RecordRegret` calls this."""
         if self.regret_log is None:
-            self.regret_log = RegretLog(self.problem)
+            self.regret_log = RegretLog(self.problem, getattr(self, "num_envs", 1))
             if self.simulator:
                 self.regret_log.restart(self.simulator, self.simulator.start_outputs())
 
@@ -80,6 +95,11 @@ class EnvBase:
         """The sums that have been kept since `record_regret`."""
         assert self.regret_log is not None
         return self.regret_log.sums()
+
+    def regret_totals(self) -> NDArray[Any]:
+        """Each copy's running totals since `record_regret`."""
+        assert self.regret_log is not None
+        return self.regret_log.totals
 
     def run_on(self, simulator: Any) -> None:
         """From the next reset on, step `simulator` in place of a new one."""
@@ -109,7 +129,7 @@ class EnvBase:
 
     def render(self) -> Any:
         """The recent ages and waits, in the form that `render_mode` asks for."""
-        return self.renderer.render() if self.renderer else None
+        return self.renderer.render()[0] if self.renderer else None
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -160,15 +180,27 @@ def _fixed(name: str) -> property:
     return property(read, lambda env, value: _refuse_setting(name, value))
 
 
-for _name in (*FIELDS, "system", "max_wait", "belief"):
+for _name in _SETTINGS:
     setattr(EnvBase, _name, _fixed(_name))
 
 
-def problem_of(env: Any) -> Problem:
-    """The problem behind a Timely environment, through any wrappers and Gymnasium's vector modes."""
+def from_each(env: Any, name: str) -> list[Any]:
+    """An attribute, or a method's result, of each Timely environment beneath any wrappers.
+
+    Gymnasium's `sync` and `async` modes hold one for each copy, and these may differ. A native vector is just one.
+    """
     inner = env.unwrapped
     if isinstance(inner, SyncVectorEnv | AsyncVectorEnv):
-        return inner.get_attr("problem")[0]
+        return list(inner.call(name))
     if not isinstance(inner, EnvBase):
         raise ValueError(f"env must be a Timely environment, got {type(inner).__name__}. Pass one of Timely's tasks.")
-    return inner.problem
+    value = getattr(inner, name)
+    return [value() if callable(value) else value]
+
+
+def problem_of(env: Any) -> Problem:
+    """The problem behind a Timely environment, through any wrappers. It refuses copies of different systems."""
+    problems = from_each(env, "problem")
+    if len(problems) > 1 and len(set(from_each(env, "system_key"))) > 1:
+        raise ValueError("these copies have different systems. Make one vector environment for each system.")
+    return problems[0]

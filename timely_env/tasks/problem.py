@@ -12,6 +12,7 @@ from gymnasium.spaces import Space
 from numpy.typing import NDArray
 
 from timely_env.monte_carlo.steps import BatchSimulator, Observations, Reward, StepProfile
+from timely_env.tasks.custom.simulator import rows_of
 from timely_env.tasks.references import References
 from timely_env.tasks.renderer import View
 
@@ -109,6 +110,18 @@ class Problem(ABC):
         """What shows a running copy, for a task that has `render_modes`."""
         raise NotImplementedError
 
+    def one_copy(self, simulator: Any, copy: int) -> Any:
+        """What a view follows in place of `simulator`, to show another copy than the first."""
+        return _OneRow(simulator, copy)
+
+    def in_units_of(self, home: "Problem") -> tuple["Problem", Callable[[Observations], Observations]]:
+        """For a policy that learned on `home`: this problem with the actions of that, and a map to its observations."""
+        raise ValueError("trained_on is for tasks with a System, as a TaskModel has no time unit. Leave it out.")
+
+    def rescales(self, made: PolicyMetadata) -> bool:
+        """Whether a policy that was made so would meet other units here, other than by a mere change of time unit."""
+        return False
+
     def decision_map(self, act: Callable[[Observations], Any]) -> dict[str, Any] | None:
         """JSON data on what `act` does in states that are the same for every policy, if the task has such a plot."""
         return None
@@ -116,6 +129,17 @@ class Problem(ABC):
     def regret_by_region(self, drive: Callable[..., None], widths: Sequence[int], seed: int) -> dict[str, Any] | None:
         """JSON data on where a policy loses, if the task has such a plot. The arguments are those of a runner."""
         return None
+
+
+class _OneRow:
+    """One copy of a simulator whose state has a row for each copy, as that of a `TaskModel` has."""
+
+    def __init__(self, simulator: Any, copy: int) -> None:
+        self._simulator, self._row, self.model = simulator, slice(copy, copy + 1), simulator.model
+
+    @property
+    def state(self) -> Any:
+        return rows_of(self._simulator.state, self._row)
 
 
 def visited(problem: Problem, copies: int, steps: int) -> Observations:

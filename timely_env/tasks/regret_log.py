@@ -18,12 +18,12 @@ class RegretLog:
     """Each step's regret, and the sums of the steps so far.
 
     Attributes:
-        total: The sum of all the regrets so far.
-        steps: How many steps of the batch that is over.
+        totals: A column for each copy, with the sums of all its steps in the rows before `SUM_INNOVATIONS`.
+            Each step makes a new array.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self._values, self.total, self.steps = problem.references.values(), 0.0, 0
+    def __init__(self, problem: Problem, copies: int) -> None:
+        self._values, self.totals = problem.references.values(), np.zeros((SUM_INNOVATIONS, copies))
         self._batches: list[Array] = []
         self._length, self._filled = 1, 1
 
@@ -35,7 +35,7 @@ class RegretLog:
         """The regrets of the step that gave these outputs."""
         regrets, innovations = self._tracker.record(out), self._simulator.innovations(self._before, out, observations)
         sums = np.vstack([regrets, out[ERROR], out[DURATION], out[SAMPLES], np.ones_like(regrets), innovations])
-        self._before, self.total, self.steps = out, self.total + float(regrets.sum()), self.steps + 1
+        self._before, self.totals = out, self.totals + sums[:SUM_INNOVATIONS]
         if self._filled == self._length and len(self._batches) >= 2 * max(BATCHES // (2 * regrets.size), 1):
             self._batches = [one + other for one, other in zip(self._batches[::2], self._batches[1::2], strict=True)]
             self._length = self._filled = 2 * self._length

@@ -1,6 +1,7 @@
 """The `rgb_array`, `human` and `ansi` modes of an environment. What they show comes from the task's `View`."""
 
-from typing import Any, Protocol
+import warnings
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 from gymnasium.error import ResetNeeded
@@ -8,8 +9,13 @@ from numpy.typing import NDArray
 
 from timely_env.numerics.decay import Array
 
+if TYPE_CHECKING:
+    from timely_env.tasks.problem import Problem
+
 RENDER_MODES = ["human", "rgb_array", "ansi"]
 RENDER_FPS = 4
+#: Each copy that is shown slows every step, so the frames of any further copies are blank.
+MOST_COPIES = 64
 
 
 class View(Protocol):
@@ -29,36 +35,48 @@ class View(Protocol):
 
 
 class Renderer:
-    """Turns a view into text, a picture or a window."""
+    """Turns the views of an environment's copies into text or pictures, or the first copy's into a window."""
 
-    def __init__(self, mode: str, view: View) -> None:
-        self._mode, self._view, self._started = mode, view, False
+    def __init__(self, mode: str, problem: "Problem") -> None:
+        self._mode, self._problem, self._copies = mode, problem, 0
+        self._views: list[View] = []
         self._figure: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_figure": None}  # a copy opens its own
 
-    def restart(self, simulator: Any) -> None:
+    def restart(self, simulator: Any, copies: int = 1) -> None:
         """Begin an episode."""
-        self._view.restart(simulator)
-        self._started = True
+        self._copies = 1 if self._mode == "human" else copies
+        self._views = [self._problem.view() for _ in range(min(self._copies, MOST_COPIES))]
+        for copy, view in enumerate(self._views):
+            view.restart(self._problem.one_copy(simulator, copy) if copy else simulator)
         if self._mode == "human":
             self.render()
 
     def record(self, out: Array) -> None:
         """Take in a step."""
-        self._view.record(out)
+        for copy, view in enumerate(self._views):
+            view.record(out[:, copy : copy + 1])
         if self._mode == "human":
             self.render()
 
-    def render(self) -> str | NDArray[np.uint8] | None:
-        """Text, a picture, or nothing once a window has been brought up to date."""
-        if not self._started:
+    def render(self) -> tuple[Any, ...]:
+        """For each copy, text or a picture. For a window, just None, once it has been brought up to date."""
+        if not self._views:
             raise ResetNeeded("Call reset() before render().")
+        frames = tuple(self._frame(view) for view in self._views)
+        if self._copies == len(frames):
+            return frames
+        warnings.warn(f"only the first {MOST_COPIES} copies are shown. The other frames are blank.", stacklevel=3)
+        blank = "" if self._mode == "ansi" else np.full_like(frames[0], 255)
+        return frames + (blank,) * (self._copies - len(frames))
+
+    def _frame(self, view: View) -> str | NDArray[np.uint8] | None:
         if self._mode == "ansi":
-            return self._view.text()
+            return view.text()
         self._figure = self._figure or self._open()
-        self._view.draw(self._figure)
+        view.draw(self._figure)
         canvas = self._figure.canvas
         if self._mode == "rgb_array":
             canvas.draw()
