@@ -10,8 +10,9 @@ from typing import Any, Literal
 from scipy.special import stdtrit
 
 from timely_env.baselines.catalog import Baseline
-from timely_env.baselines.scoring.adapters.adapt import Wrapper, adapt, own_runner
+from timely_env.baselines.scoring.adapters.adapt import Wrapper, own_runner
 from timely_env.baselines.scoring.adapters.runners import Runner
+from timely_env.baselines.scoring.adapters.trained_units import adapt_in_units
 from timely_env.baselines.scoring.claims import Agreement, check_claims, priced_gain
 from timely_env.baselines.scoring.constrained import as_score, constrained_regret
 from timely_env.baselines.scoring.result import Interval, Score
@@ -52,6 +53,7 @@ def score(
     progress: Progress | None = None,
     max_episode_steps: int | None = None,
     deterministic: bool = True,
+    trained_on: Any = None,
     **keywords: Any,
 ) -> Score:
     """Score a policy on a task: 0 for the floor, and 1 for the optimum.
@@ -73,6 +75,8 @@ def score(
         max_episode_steps: After how many steps the policy's memory and wrappers restart, or -1 for never. By default,
             as in its training where that is known, and otherwise as in `gym.make`.
         deterministic: False scores the policy as it samples, and not by its likeliest action.
+        trained_on: The task id or the system that the policy learned on, or True for the one that it records. The
+            policy is then played in that time unit and `max_wait`. False plays it in those of the scored system.
         **keywords: Those of `gym.make`, such as `System` fields.
 
     Returns:
@@ -88,12 +92,9 @@ def score(
         >>> round(result.constrained_score, 1)
         0.5
     """
-    return score_runner(
-        adapt(policy, task, keywords, wrapper, normalize, max_episode_steps, deterministic=deterministic),
-        seed,
-        steps,
-        progress,
-    )
+    options = {"wrapper": wrapper, "normalize": normalize, "max_episode_steps": max_episode_steps}
+    runner = adapt_in_units(policy, task, keywords, trained_on, deterministic=deterministic, **options)
+    return score_runner(runner, seed, steps, progress)
 
 
 def score_runner(runner: Runner, seed: int = 0, steps: int | None = None, progress: Progress | None = None) -> Score:

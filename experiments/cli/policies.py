@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from timely_env.agents import settings
-from timely_env.baselines.scoring.adapters.adapt import adapt
 from timely_env.baselines.scoring.adapters.metadata import metadata_of
 from timely_env.baselines.scoring.adapters.runners import Runner
+from timely_env.baselines.scoring.adapters.trained_units import adapt_in_units
 from timely_env.baselines.scoring.evaluation import score_runner
 from timely_env.builtin.problem import of_a_system
 from timely_env.experiments.cli import options as shared
@@ -46,6 +46,11 @@ def add_commands(commands: Any) -> None:
         if run is score:
             parser.add_argument(
                 "--plot", type=Path, metavar="FILE", help="draw where the policy loses: .png, .svg or .pdf"
+            )
+            parser.add_argument(
+                "--trained-on",
+                metavar="TASK",
+                help="play the policy in the units that it learned: a task, a system file, recorded or none",
             )
             parser.add_argument("--force", action="store_true", help="overwrite that file")
             parser.add_argument(
@@ -188,9 +193,9 @@ def _score(options: Options, policy: Any, name: str, steps: int | None, more: di
 
     task, keywords = _task_and_keywords(options)
     with contextlib.redirect_stdout(sys.stderr), progress_bar("Scoring", 1) as bar:
-        runner = adapt(
-            policy, task, keywords, deterministic=getattr(options, "deterministic", True), **_between(options)
-        )
+        named, deterministic = getattr(options, "trained_on", None), getattr(options, "deterministic", True)
+        trained_on = {"recorded": True, "none": False}.get(named or "", named)
+        runner = adapt_in_units(policy, task, keywords, trained_on, deterministic=deterministic, **_between(options))
         result = score_runner(runner, options.seed, steps, bar.reach)
     if options.json:
         print_json({"task": task, "policy": name, "seed": options.seed, **dataclasses.asdict(result), **more})

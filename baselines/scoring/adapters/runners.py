@@ -28,6 +28,24 @@ MOST_IDLE_STEPS = 1000
 Convert = Callable[[Any], Any]
 
 
+class _Converted:
+    """A simulator whose observations pass through a function."""
+
+    def __init__(self, simulator: Any, convert: Convert) -> None:
+        self._simulator, self._convert = simulator, convert
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._simulator, name)
+
+    def reset(self, rng: Any) -> tuple[Any, Any]:
+        observations, out = self._simulator.reset(rng)
+        return self._convert(observations), out
+
+    def step(self, actions: Any) -> tuple[Any, Any]:
+        observations, out = self._simulator.step(actions)
+        return self._convert(observations), out
+
+
 @dataclasses.dataclass
 class Runner(ABC):
     """One policy on one problem.
@@ -38,6 +56,7 @@ class Runner(ABC):
         widths: The environments in each of the simulators that one copy of the wrappers needs. Empty where one
             simulator of any size will do.
         shift: What `meet_budget` adds to the policy, if anything.
+        in_own_units: In `drive`, what turns the task's observations into those of the policy's training.
     """
 
     problem: Problem
@@ -47,6 +66,7 @@ class Runner(ABC):
     normalize: Convert | None = None
     widths: Sequence[int] = ()
     shift: Shift | None = None
+    in_own_units: Convert | None = None
 
     def shifted(self, shift: Shift) -> Self:
         """The same, with this shift in place of any other."""
@@ -56,6 +76,8 @@ class Runner(ABC):
 
     def drive(self, simulators: Sequence[Any], seed: int) -> None:
         """Step the simulators until all are done."""
+        if self.in_own_units:
+            simulators = [_Converted(simulator, self.in_own_units) for simulator in simulators]
         with self.state.preserved(self.behaviour.hidden_state) if self.state else contextlib.nullcontext():
             if self.state:
                 self.state.seed(seed)

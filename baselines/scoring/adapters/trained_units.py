@@ -1,0 +1,76 @@
+"""`trained_on`: playing a policy on one system, in the units that it learned on another.
+
+Observations show times in units of the mean busy time, and an action is a share of `max_wait`. Both depend on the
+system. A deployed policy does not know that its link has changed, so it keeps the units of its training.
+"""
+
+import copy
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from timely_env.baselines.scoring.adapters.adapt import adapt
+from timely_env.baselines.scoring.adapters.metadata import metadata_of, problem_for
+from timely_env.baselines.scoring.adapters.runners import Runner
+from timely_env.model.system_file import as_system
+from timely_env.tasks.problem import PolicyMetadata, Problem
+from timely_env.tasks.registry import make_problem, shipped_base, task_id
+
+_OTHER_UNITS = (
+    "this policy was made for another system, whose time unit or max_wait differs. Its ages and waits are rescaled to "
+    "this one, which a deployed policy could not know. To play it unchanged, pass trained_on=True (--trained-on "
+    "recorded). To keep the rescaling, pass trained_on=False (--trained-on none). To play it on its own system, pass "
+    "the same keywords or system again."
+)
+_CONTRADICTED = (
+    "this policy records other units than those of trained_on. To play it in those that it records, pass "
+    "trained_on=True (--trained-on recorded)."
+)
+
+
+def adapt_in_units(policy: Any, task: str, keywords: Mapping[str, Any], trained_on: Any, **options: Any) -> Runner:
+    """`adapt`, with the `trained_on` of `score`."""
+    made, problem = metadata_of(policy), make_problem(task, keywords)
+    if trained_on is None or trained_on is False:
+        stated = _naming_the_system(problem, keywords)
+        rescaled = made is not None and problem_for(policy, task, stated).rescales(made) if stated else False
+        runner = adapt(policy, task, stated if stated and (rescaled or trained_on is False) else keywords, **options)
+        return _warned(runner, _OTHER_UNITS) if rescaled and trained_on is None else runner
+
+    problem.in_units_of(problem)  # which a TaskModel refuses
+    home_task, home_keywords = _home(trained_on, task, problem, made)
+    problem.in_units_of(make_problem(home_task, home_keywords))  # refuse a misfit before the policy is tried
+    # The policy and its wrappers are set up as in training. Only the simulator beneath them is the new system's.
+    runner = copy.copy(adapt(policy, home_task, home_keywords, **options))
+    home = runner.problem
+    runner.problem, runner.in_own_units = problem.in_units_of(home)
+    return _warned(runner, _CONTRADICTED) if made and home.rescales(made) else runner
+
+
+def _naming_the_system(problem: Problem, keywords: Mapping[str, Any]) -> dict[str, Any] | None:
+    """Keywords that state the same system, so that `problem_for` takes it as meant. None for a `TaskModel`."""
+    return None if problem.max_wait is None else {**keywords, "system": problem.settings()["system"]}
+
+
+def _home(trained_on: Any, task: str, problem: Problem, made: PolicyMetadata | None) -> tuple[str, dict[str, Any]]:
+    """The task and the keywords of the policy's training."""
+    keywords = {key: value for key, value in problem.keywords().items() if value}
+    if made and made.belief:
+        keywords["belief"] = True
+    if trained_on is True:
+        if made is None or made.max_wait is None:
+            raise ValueError("this policy records no system. Pass the task id or the system that it was trained on.")
+        trained_on = made.system
+    elif isinstance(trained_on, str) and not (Path(trained_on).is_file() or trained_on.lower().endswith(".toml")):
+        home = make_problem(trained_on, {})
+        problem.in_units_of(home)
+        return task_id(trained_on), keywords | {"system": home.settings()["system"]}
+    return shipped_base(task) or task, keywords | {"system": as_system(trained_on)}
+
+
+def _warned(runner: Runner, warning: str) -> Runner:
+    warnings.warn(warning, stacklevel=4)
+    runner.played = replace(runner.played, warnings=(*runner.played.warnings, warning))
+    return runner
