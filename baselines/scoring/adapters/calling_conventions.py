@@ -1,6 +1,7 @@
 """The ways in which a policy can be called, and the reading of what it returns as a batch of actions."""
 
 import inspect
+import math
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -142,7 +143,9 @@ class Running:
 
 def _might_be_state(part: Any, count: int) -> bool:
     """Whether part of an output is more than a value or a log-probability for each row."""
-    return bool(part) if isinstance(part, tuple | list | Mapping | int) else np.prod(getattr(part, "shape", ())) > count
+    if isinstance(part, tuple | list | Mapping | int):
+        return bool(part)
+    return math.prod(getattr(part, "shape", ())) > count
 
 
 def check_policy(policy: Any) -> Any:
