@@ -4,7 +4,10 @@ from typing import Any, NamedTuple, NotRequired, TypedDict
 
 
 class Record(TypedDict):
-    """What a run leaves under every protocol. `reference` marks one that came with the package."""
+    """What a run leaves under every protocol. `reference` marks one that came with the package.
+
+    `used` names the help that the agent called on. A record with a `failure` stands for a failed run, and is not stored.
+    """
 
     run: dict[str, Any]
     steps: Any
@@ -12,6 +15,8 @@ class Record(TypedDict):
     training: NotRequired[dict[str, float]]
     versions: NotRequired[dict[str, str]]
     reference: NotRequired[bool]
+    used: NotRequired[list[str]]
+    failure: NotRequired[str]
 
 
 class TrainingRecord(Record):
@@ -23,8 +28,8 @@ class TrainingRecord(Record):
     regions: NotRequired[dict[str, Any] | None]
     seconds: NotRequired[float]
     steps_seen: NotRequired[bool]
+    steps_stated: NotRequired[bool]
     over_steps: NotRequired[bool]
-    used: NotRequired[list[str]]
 
 
 class OnlineRecord(Record):

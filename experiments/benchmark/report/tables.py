@@ -12,6 +12,7 @@ from timely_env.builtin.catalog import TASKS
 from timely_env.experiments.benchmark.summary import (
     CONSTRAINED,
     PRICED,
+    Budget,
     Entry,
     Estimate,
     Record,
@@ -40,12 +41,6 @@ class Report(NamedTuple):
 
     tables: list[Table]
     notes: list[str]
-
-
-class Budget(NamedTuple):
-    """Marks a ranking at equal steps, which shows what they cost. It may show an `early` score too."""
-
-    early: int | None
 
 
 def with_interval(estimate: Sequence[float] | None) -> str:

@@ -1,23 +1,19 @@
 """Writing the report's files."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any
 
-from timely_env.experiments.benchmark import summary
+from timely_env.experiments.benchmark import caveats, summary
 from timely_env.experiments.benchmark.folder import Store
 from timely_env.experiments.benchmark.report.html import write_page, write_picture
 from timely_env.experiments.benchmark.report.loading import view_of
 from timely_env.experiments.benchmark.report.plots import overview_plot, profile_plots, task_plots
-from timely_env.experiments.benchmark.report.tables import Budget, Report, task_table
+from timely_env.experiments.benchmark.report.tables import Report, task_table
 from timely_env.experiments.benchmark.training import left_out
 from timely_env.experiments.output.formats import to_csv, to_latex
 from timely_env.experiments.output.regret_plot import draw_regret
 from timely_env.tasks.registry import SHIPPED, file_stem
 from timely_env.utils.files import write_whole
-
-_FIELDS = ("task", "policy", "seed", "steps", "mse", "rate", "within_budget", "regret", "score")
-_LATER_FIELDS = ("constrained_regret", "adjusted_mse", "adjusted_rate", "budget_used")
 
 
 def write_report(store: Store) -> Report:
@@ -46,7 +42,9 @@ def write_report(store: Store) -> Report:
     ]
 
     overview = overview_plot(by_task)
-    write_whole(folder / "results.csv", _runs_csv(records, view.budget, manifest["constrained"]))
+    ranked_by = summary.CONSTRAINED if manifest["constrained"] else summary.PRICED
+    runs = [summary.csv_row(record, view.budget, ranked_by) for record in caveats.with_failures(store)]
+    write_whole(folder / "results.csv", to_csv(list(runs[0]) if runs else [], [list(run.values()) for run in runs]))
     write_whole(folder / "leaderboard.csv", _leaderboard_csv(by_task, tiers))
     tables = [*boards, *(task_table(entries) for entries in by_task.values())]
     write_whole(folder / "leaderboard.tex", to_latex(tables))
@@ -62,21 +60,6 @@ def write_report(store: Store) -> Report:
         notes=left_out([task for task in manifest["tasks"] if task in SHIPPED], manifest["steps"]),
     )
     return Report([*tables[len(boards) :], *view.boards(1 if view.budget else 2)], view.notes)
-
-
-def _runs_csv(records: Sequence[summary.Record], budget: Budget | None, constrained: bool) -> str:
-    """New columns go last, so that a program that reads them by their place keeps working."""
-    headers, rows = [*_FIELDS, "score_low", "score_high", "exact"], []
-    field = summary.CONSTRAINED if constrained else summary.PRICED
-    for record, row in zip(records, map(summary.row, records), strict=True):
-        rows.append([*(row[key] for key in _FIELDS), *(row["interval"] or (None, None)), row["exact"]])
-        if budget:
-            early = summary.score_by(record, budget.early, field) if budget.early else None
-            rows[-1] += [summary.seconds(record), early, row.get("over_steps", False)]
-        rows[-1] += [row["constrained_score"], *(row["constrained_interval"] or (None, None))]
-        rows[-1] += [*(row[key] for key in _LATER_FIELDS), " ".join(row.get("used", ()))]
-    headers += ["training_seconds", "early_score", "over_steps"] * bool(budget)
-    return to_csv([*headers, "constrained_score", "constrained_low", "constrained_high", *_LATER_FIELDS, "used"], rows)
 
 
 def _leaderboard_csv(by_task: dict[str, list[summary.Entry]], tiers: dict[str, list[str]]) -> str:

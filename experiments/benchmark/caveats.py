@@ -1,0 +1,122 @@
+"""What a reader must know beside a run's score: that it failed, had help, or took steps that were not counted."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from timely_env.baselines.online.evaluation import INFORMED
+from timely_env.builtin.references import BASELINES
+from timely_env.experiments.benchmark.protocol import Run
+
+if TYPE_CHECKING:
+    from timely_env.experiments.benchmark.folder import Store
+
+#: A failed run's score. Scores have no lower limit, so no finite number is the worst.
+WORST = -math.inf
+COUNTED, STATED, NOT_COUNTED = "counted", "stated", "not counted"
+#: What stands for the optimum of a task on which no run has finished.
+_UNKNOWN_TASK = {"mse": math.nan, "exact": False, "lower_bound": None, "max_rate": None, "gap": None}
+
+
+def with_failures(store: "Store") -> list[Any]:
+    """A folder's records in the protocol's order, with one for each failed run. That has a `failure`, its reason."""
+    manifest, records, reasons = store.manifest(), store.records(), store.unfinished()
+    finished = iter(records)
+    policies = [*manifest["steps"], *BASELINES, *INFORMED]
+    runs = itertools.starmap(_run, itertools.product(manifest["tasks"], policies, [None, *manifest["seeds"]]))
+    failed = {name for name in reasons if (store.folder / "failures" / f"{name}.txt").exists()}
+    by_name = {run.name: run for run in runs} if failed else {}
+    return [
+        _failed_record(by_name[name], reasons[name], records) if name in failed else next(finished)
+        for name in manifest["runs"]
+        if name in failed or name not in reasons
+    ]
+
+
+def _run(task: str, policy: str, seed: int | None) -> Run:
+    return Run(task, policy, {}, {}, seed)
+
+
+def _failed_record(run: Run, reason: str, records: Sequence[Any]) -> dict[str, Any]:
+    """It has the worst score, unless the task gives none."""
+    other = next((record for record in records if record["run"]["task"] == run.task), {})
+    score = None if other and other["result"]["score"] is None else WORST
+    interval = None if score is None else (score, score)
+    return {
+        "run": run.stored(),
+        "failure": reason,
+        "steps": None,
+        "result": {"score": score, "interval": interval, "constrained_score": score, "constrained_interval": interval},
+        "task": other.get("task", _UNKNOWN_TASK),
+        "curve": [],
+        "probe": None,
+    }
+
+
+def finished(records: Sequence[Any]) -> list[Any]:
+    """Those of the runs that did not fail."""
+    return [record for record in records if "failure" not in record]
+
+
+def steps_source(record: Mapping[str, Any]) -> str | None:
+    """Whether Timely counted the run's steps, the agent stated them, or neither. None for a baseline or a failure."""
+    if record["steps"] is None:
+        return None
+    return NOT_COUNTED if not record.get("steps_seen", True) else STATED if record.get("steps_stated") else COUNTED
+
+
+def warnings_of(record: Mapping[str, Any]) -> list[str]:
+    """The doubts about how the run's policy was played as it was scored."""
+    return list((record["result"].get("played") or {}).get("warnings", ()))
+
+
+def caveats(records: Sequence[Mapping[str, Any]]) -> list[str]:
+    """A short phrase for each caveat of a number that rests on these runs."""
+    failed, sources = len(records) - len(finished(records)), set(map(steps_source, records))
+    used = dict.fromkeys(name for record in records for name in record.get("used", ()))
+    phrases = {
+        f"{failed} of {len(records)} runs failed" if len(records) > 1 else "failed": failed,
+        "over its steps": any(record.get("over_steps") for record in records),
+        "steps not counted": NOT_COUNTED in sources,
+        "steps as it stated": STATED in sources,
+        f"used {', '.join(used)}": used,
+        "scored with a warning": any(map(warnings_of, records)),
+    }
+    return [phrase for phrase, applies in phrases.items() if applies]
+
+
+def marks(records: Sequence[Mapping[str, Any]]) -> str:
+    """The caveats, to follow a name."""
+    return "".join(f" ({phrase})" for phrase in caveats(records))
+
+
+def columns(record: Mapping[str, Any]) -> dict[str, Any]:
+    """A run's caveats, as the last columns of `results.csv`."""
+    return {
+        "used": " ".join(record.get("used", ())),
+        "failed": "failure" in record,
+        "steps_source": steps_source(record),
+        "warnings": " ".join(warnings_of(record)),
+        "caveats": "; ".join(caveats([record])),
+    }
+
+
+def notes(records: Sequence[Mapping[str, Any]]) -> list[str]:
+    """The caveats in full, as sentences for the terminal and the page."""
+    found = []
+    for agent in dict.fromkeys(record["run"]["policy"] for record in records):
+        own = [record for record in records if record["run"]["policy"] == agent]
+        if failed := len(own) - len(finished(own)):
+            found.append(f"{agent} failed in {failed} of {len(own)} runs. Each counts as the worst score, -inf.")
+        if over := [record for record in own if record.get("over_steps")]:
+            found.append(
+                f"{agent} went over its limit of {over[0]['run']['steps']:,} steps in {len(over)} of {len(own)} runs, "
+                f"with up to {max(record['steps'] for record in over):,}."
+            )
+        if used := sorted({name for record in own for name in record.get("used", ())}):
+            found.append(f"{agent} had help as it trained, which other agents did not: it used {', '.join(used)}.")
+        if NOT_COUNTED in map(steps_source, own):
+            found.append(f"the steps of {agent} could not be counted. Yield (steps, policy) to state them.")
+        found += dict.fromkeys(f"{agent}: {warning}" for record in own for warning in warnings_of(record))
+    return found
