@@ -12,13 +12,21 @@ from gymnasium.spaces import Space
 
 from timely_env.baselines.scoring.adapters import nested_observations
 from timely_env.baselines.scoring.adapters.calling_conventions import Call, Layout, describe, ways_to_call
-from timely_env.baselines.scoring.adapters.contract import BadOutput, refusal
+from timely_env.baselines.scoring.adapters.contract import BadOutput, parameters_of, refusal
 from timely_env.baselines.scoring.adapters.isolation import PolicyState
 
 #: Observations in a trial. A policy that takes them one at a time gets fewer.
 ROWS, SINGLE_ROWS = 256, 32
 #: A change in a sampling policy's mean action counts from this many standard errors.
 CLEAR = 6.0
+_DROPS_STATE = (
+    "this policy returns what looks like a recurrent state, but has no argument to take it back, so it is played with "
+    "no memory. Give it an argument called state, and return the actions and then the state."
+)
+_MAY_BE_SWAPPED = (
+    "this policy's carry has the size of its actions, so the two cannot be told apart. Its first output is played as "
+    "the actions, where a Flax cell gives its carry first. Return the actions first, and call the argument state."
+)
 
 
 class Behaviour(NamedTuple):
@@ -57,6 +65,7 @@ class _Trials:
                 running = self.call.start()
                 actions = running(nested_observations.take(self._observations, these), np.ones(self.count, bool))
             self.returns_state = any(state is not None for state in running.states.values())
+            self.state_shape = getattr(running.states[0], "shape", None)
             self.dropped_state = running.dropped_state
             return np.array(actions, np.float64).reshape(self.count, -1)
 
@@ -89,13 +98,14 @@ def examine(policy: Any, observations: Any, action_space: Space, state: PolicySt
     working = _working(ways_to_call(policy, action_space, state, deterministic), observations, state)
     trials = next(working)
     found = _behaviour(trials, working)
-    if not trials.dropped_state:
-        return found
-    warning = (
-        "this policy returns what looks like a recurrent state, but has no argument to take it back, so it is played "
-        "with no memory. Give it an argument called state, and return the actions and then the state."
-    )
-    return found._replace(warnings=(*found.warnings, warning))
+    takes_carry = any("carry" in name for name in parameters_of(getattr(policy, "predict", policy)))
+    doubts = {
+        _DROPS_STATE: trials.dropped_state,
+        _MAY_BE_SWAPPED: takes_carry
+        and trials.state_shape is not None
+        and np.prod(trials.state_shape) in (trials.actions.size, trials.actions[0].size),
+    }
+    return found._replace(warnings=(*found.warnings, *filter(doubts.get, doubts)))
 
 
 def _behaviour(trials: _Trials, working: Iterator[_Trials]) -> Behaviour:

@@ -214,3 +214,11 @@ def test_other_kinds_of_memory():
 def test_a_sampler_takes_the_same_forms():
     waits = [Sampler(quietly(FORMS[form]), TASK).reset([0.1]).wait for form in ("script", "a list for one observation")]
     assert waits == pytest.approx([Sampler(line, TASK).reset([0.1]).wait] * 2) and waits[0] > 0
+
+
+def test_a_carry_that_could_pass_for_the_actions_gets_a_warning():
+    def cell(observations, carry):
+        return 0 * observations if carry is None else carry + 1, -0.4 - 1.6 * observations
+
+    with pytest.warns(UserWarning, match="cannot be told apart"):
+        score(cell, "RenewalMAF", steps=1024)

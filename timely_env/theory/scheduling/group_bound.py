@@ -23,6 +23,8 @@ from timely_env.theory.value_iteration.core import apply
 SOLVER = "groups-2"
 #: Past so many processes, Whittle's bound is close, and is far quicker.
 MOST_PROCESSES = 12
+#: So it is under a budget below this share of the link's speed, as samples are then seldom in each other's way.
+LEAST_LOAD = 0.1
 #: Grid cells a side, by a group's size: while the subsidies are chosen, and for the bound itself.
 CELLS = {1: (48, 256), 2: (20, 64), 3: (10, 28)}
 
@@ -39,6 +41,7 @@ class Group(SchedulingIteration):
         self._paused = self.cost_of_waiting(np.array([longest])), self.grid.reader(self.grid.ages + longest)
         self.values, self.gains = np.zeros((4, self.values.shape[1])), np.zeros(4)
         self._charges, self.level = np.zeros((2, 4, 1)), 0.0
+        self._most_rate = min(own.max_rate or 0.0, 1 / own.mean_busy)
         self._charges[0, 2:] = self._charges[1, 3] = 1.0
 
     def cost_of(self, span: Moments) -> Array:
@@ -62,7 +65,7 @@ class Group(SchedulingIteration):
         for _ in range(30):
             error, duration = self.solve(self.level)[1][:2]
             last, self.level = self.level, float(error / duration)
-            if abs(self.level - last) < 1e-3 * (abs(self.level) + charge / self.system.mean_busy):
+            if abs(self.level - last) < 1e-3 * (abs(self.level) + charge * self._most_rate):
                 break
         return self.level
 
@@ -75,7 +78,7 @@ class Group(SchedulingIteration):
 def lower_bound(system: System) -> float:
     """An MSE that no schedule beats: the higher of Whittle's bound and that of the groups."""
     alone = Relaxation(system).lower_bound()
-    if not 3 < system.processes <= MOST_PROCESSES:
+    if not 3 < system.processes <= MOST_PROCESSES or (system.max_rate or np.inf) < LEAST_LOAD * system.service_rate:
         return alone
     return max(alone, float(stored(SOLVER, system, solve_bound, ["bound"])["bound"]))
 
