@@ -12,7 +12,19 @@ from timely_env.tasks.problem import Problem
 from timely_env.tasks.registry import shipped_base, short_name
 from timely_env.utils import checks
 
-AGENTS = ("ppo", "ppo-stock", "ppo-dual", "ppo-default", "ppo-memory", "ppo-jax", "sac", "td3", "dqn", "robbins-monro")
+AGENTS = (
+    "ppo",
+    "ppo-stock",
+    "ppo-dual",
+    "ppo-default",
+    "ppo-memory",
+    "ppo-jax",
+    "sac",
+    "td3",
+    "dqn",
+    "robbins-monro",
+    "linear-search",
+)
 #: These stay as SB3 has them, so they do not end by meeting the budget unless that is asked for.
 STOCK_AGENTS = ("ppo-stock", "ppo-default")
 

@@ -38,8 +38,8 @@ def train(
 
     Args:
         task: A task id.
-        agent: `ppo`, `ppo-stock`, `ppo-dual`, `ppo-default`, `ppo-memory`, `ppo-jax`, `sac`, `td3`, `dqn` or
-            `robbins-monro`.
+        agent: `ppo`, `ppo-stock`, `ppo-dual`, `ppo-default`, `ppo-memory`, `ppo-jax`, `sac`, `td3`, `dqn`,
+            `robbins-monro` or `linear-search`.
         steps: The most environment steps to take. Each agent has its own default.
         seed: For the environment and the learner.
         watch: Called now and then with the steps taken and the policy so far.
@@ -138,6 +138,8 @@ def _train(
     else:
         if settings["algorithm"] == "robbins-monro":
             from timely_env.agents.learners.robbins_monro import learn
+        elif settings["algorithm"] == "linear-search":
+            from timely_env.agents.learners.linear_search import learn
         else:
             from timely_env.agents.learners.sb3_algorithms import learn  # loads torch
 

@@ -9,8 +9,6 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import torch
-from gymnasium.spaces import Box, Discrete, flatdim
-from gymnasium.vector import VectorEnv, VectorWrapper
 from stable_baselines3 import DQN, PPO, SAC, TD3
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
@@ -18,9 +16,9 @@ from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from torch.distributions import Distribution
 
+from timely_env.agents.learners.network_spaces import for_networks
 from timely_env.agents.policy.feature_extractor import NetworkWithFeatures
 from timely_env.agents.policy.networks import Function, Network, Report
-from timely_env.agents.policy.spaces import to_task, usual_spaces
 from timely_env.agents.ppo_additions.advantages import (
     ObservationControlVariate,
     SemiMarkovAdvantages,
@@ -48,7 +46,7 @@ def learn(task: str, problem: Problem, settings: dict[str, Any], seed: int, repo
     envs = max(min(envs, steps // (length * LEAST_ROUNDS)), 1)
     endless: dict[str, Any] = {"max_episode_steps": -1} if "spans" in settings else {}
     vector_env = gym.make_vec(spec_for(task, problem), envs, autoreset_mode="SameStep", **endless)
-    vector_env = _ForNetworks(vector_env) if "model" in problem.traits else vector_env
+    vector_env = for_networks(vector_env, problem)
     extractor, prelude = None, 0
     if "spans" in settings:
         prelude = envs * round(settings.get("prelude", 0) * steps / envs)
@@ -87,29 +85,6 @@ def learn(task: str, problem: Problem, settings: dict[str, Any], seed: int, repo
             callbacks.append(TruncatedAdvantages(settings["horizon"]))
         model.learn(steps, callback=callbacks)
         return prelude + model.num_timesteps, with_features(rounds.actor())
-
-
-class _ForNetworks(VectorWrapper):
-    """The task with flat observations, and with its actions in [-1, 1] or counted from 0, as `Policy` maps them."""
-
-    def __init__(self, env: VectorEnv) -> None:
-        super().__init__(env)
-        own, (low, high) = env.single_action_space, bounds_of(env.single_observation_space)
-        self.single_observation_space = Box(low.ravel().astype(np.float32), high.ravel().astype(np.float32))
-        self.single_action_space = usual_spaces((low.size, flatdim(own)), isinstance(own, Discrete))[1]
-
-    def reset(self, **keywords: Any) -> Any:
-        observations, infos = self.env.reset(**keywords)
-        return self._flat(observations), infos
-
-    def step(self, actions: Any) -> Any:
-        observations, *outcome, infos = self.env.step(to_task(actions, self.env.single_action_space))
-        if "final_obs" in infos:
-            infos["final_obs"] = self._flat(np.stack(infos["final_obs"]))
-        return self._flat(observations), *outcome, infos
-
-    def _flat(self, observations: Any) -> Any:
-        return observations.reshape(self.num_envs, -1).astype(np.float32)
 
 
 @contextmanager
