@@ -133,9 +133,13 @@ def _solve_model(options: Options) -> None:
 
 
 def figures(options: Options) -> None:
-    """Redraw the paper's numerical figures, each with a CSV of the same name."""
+    """Redraw the paper's numerical figures, each with a CSV of the same name.
+
+    It prints each file's figure in the paper, and the numbers that the paper quotes beside the computed ones.
+    """
     from timely_env.experiments.output.plotting import to_png
     from timely_env.experiments.paper.figures import CHARTS, draw
+    from timely_env.experiments.paper.quoted_numbers import quoted_numbers
 
     paths = [options.out / f"{name}.{ending}" for name in CHARTS for ending in ("png", "csv")]
     shared.guard(options, paths)
@@ -147,4 +151,13 @@ def figures(options: Options) -> None:
             bar.finish(name)
     if options.json:
         print_json([str(path) for path in paths])
+    else:
+        files = [[f"{name}.png", f"Fig. {one.number}" if one.number else "none"] for name, one in CHARTS.items()]
+        print_table(["file", "in the paper"], files, left=2)
+        print()
+        quoted = [
+            [f"Fig. {one.figure}", one.claim, f"{one.paper:g}", f"{round(one.computed, 4):g}"]
+            for one in quoted_numbers()
+        ]
+        print_table(["figure", "claim", "paper", "computed"], quoted, left=2)
     tell(f"The figures are in {options.out}")

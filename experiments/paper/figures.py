@@ -35,14 +35,19 @@ class Curve(NamedTuple):
 
 
 class Chart(NamedTuple):
-    """One figure. A panel's name is the label of its vertical axis."""
+    """One figure. A panel's name is the label of its vertical axis.
 
+    `number` is the figure's in the paper, and None for one that the paper does not have.
+    """
+
+    number: str | None
     title: str
     x_label: str
     curves: Callable[[], Iterator[Curve]]
 
 
-def _symmetric(count: int, **fields: object) -> System:
+def symmetric(count: int, **fields: object) -> System:
+    """So many like processes, as in the paper's figures against their number."""
     return PAPER.replace(theta=[0.5] * count, sigma2=[1] * count, **fields)
 
 
@@ -87,13 +92,13 @@ def _mse_comparison() -> Iterator[Curve]:
 
 def _against_count(feedback: bool) -> Iterator[Curve]:
     for colour, budget in enumerate(BUDGETS):
-        thresholds = [solve(_symmetric(count, feedback=feedback, max_rate=budget)).threshold for count in COUNTS]
+        thresholds = [solve(symmetric(count, feedback=feedback, max_rate=budget)).threshold for count in COUNTS]
         yield Curve("threshold", f"max_rate {budget}", colour, COUNTS, thresholds, ".-")
 
 
 def _against_count_by_erasure() -> Iterator[Curve]:
     for colour, erasure in enumerate((0.0, 0.1, 0.3, 0.5, 0.7, 0.9)):
-        thresholds = [solve(_symmetric(count, feedback=False, erasure=erasure)).threshold for count in COUNTS]
+        thresholds = [solve(symmetric(count, feedback=False, erasure=erasure)).threshold for count in COUNTS]
         yield Curve("threshold", f"erasure {erasure}", colour, COUNTS, thresholds, ".-")
 
 
@@ -133,21 +138,25 @@ def _timeline() -> Iterator[Curve]:
         yield Curve(panel, "the theorem's policy on the timeline", 1, erasures, values, "o-", spans)
 
 
-def _for_each_order(name: str, x_label: str, curves: Callable[[bool], Iterator[Curve]]) -> dict[str, Chart]:
+def _for_each_order(
+    name: str, number: int, x_label: str, curves: Callable[[bool], Iterator[Curve]]
+) -> dict[str, Chart]:
     return {
-        f"{name}-maf": Chart("With feedback (MAF)", x_label, lambda: curves(True)),
-        f"{name}-rr": Chart("Without feedback (RR)", x_label, lambda: curves(False)),
+        f"{name}-maf": Chart(f"{number}a", "With feedback (MAF)", x_label, lambda: curves(True)),
+        f"{name}-rr": Chart(f"{number}b", "Without feedback (RR)", x_label, lambda: curves(False)),
     }
 
 
 CHARTS = {
-    **_for_each_order("threshold-vs-erasure", "erasure", _against_erasure),
-    "threshold-comparison": Chart("With and without feedback", "erasure", _threshold_comparison),
-    "mse-comparison": Chart("Optimal waiting and zero-wait", "erasure", _mse_comparison),
-    **_for_each_order("threshold-vs-processes", "processes", _against_count),
-    "threshold-vs-processes-rr-by-erasure": Chart("Without feedback (RR)", "processes", _against_count_by_erasure),
-    **_for_each_order("threshold-vs-theta", "theta of process 2", _against_theta),
-    "timeline-vs-erasure": Chart("The theorems on the real timeline", "erasure", _timeline),
+    **_for_each_order("threshold-vs-erasure", 6, "erasure", _against_erasure),
+    "threshold-comparison": Chart("7", "With and without feedback", "erasure", _threshold_comparison),
+    "mse-comparison": Chart("8", "Optimal waiting and zero-wait", "erasure", _mse_comparison),
+    **_for_each_order("threshold-vs-processes", 9, "processes", _against_count),
+    "threshold-vs-processes-rr-by-erasure": Chart(
+        "10", "Without feedback (RR)", "processes", _against_count_by_erasure
+    ),
+    **_for_each_order("threshold-vs-theta", 11, "theta of process 2", _against_theta),
+    "timeline-vs-erasure": Chart(None, "The theorems on the real timeline", "erasure", _timeline),
 }
 
 

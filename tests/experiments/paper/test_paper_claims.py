@@ -4,30 +4,20 @@ import numpy as np
 import pytest
 from helpers import EXPECTED, PAPER, assert_refused
 from paper_formulas import Paper
-from scipy.optimize import bisect
 
-from timely_env import constant_wait_performance, solve
+from timely_env import solve
 from timely_env.experiments.paper.figures import CHARTS
+from timely_env.experiments.paper.quoted_numbers import quoted_numbers
 
 BLIND = PAPER.replace(feedback=False)
 ERASURES = np.linspace(0, 0.9, 19)
 
 
-def switch(holds):
-    return bisect(lambda erasure: holds(erasure) - 0.5, 0.001, 0.95, xtol=1e-6)
-
-
 def test_quoted_numbers():
-    found = [
-        switch(lambda e: solve(PAPER.replace(max_rate=0.95, erasure=e)).binding),
-        switch(lambda e: solve(BLIND.replace(erasure=e)).threshold == 0),
-        switch(lambda e: solve(BLIND.replace(max_rate=0.95, erasure=e)).binding),
-        solve(BLIND.replace(max_rate=0.95, erasure=0.5)).threshold,
-        switch(
-            lambda e: solve(BLIND.replace(erasure=e)).mse > constant_wait_performance(PAPER.replace(erasure=e), 0).mse
-        ),
-    ]
-    assert found == pytest.approx([row["computed"] for row in EXPECTED["paper_claims"]], abs=6e-5)
+    *found, processes = quoted_numbers()
+    for one, expected in zip(found, EXPECTED["paper_claims"], strict=True):
+        assert (one.paper, one.computed) == pytest.approx((expected["paper"], expected["computed"]), abs=6e-5)
+    assert processes.computed < processes.paper
 
 
 def changes(systems, field="threshold"):
@@ -69,7 +59,9 @@ def test_a_faster_second_process(base):
 
 def test_figures_come_with_their_numbers(timely, tmp_path, monkeypatch):
     monkeypatch.setattr("timely_env.experiments.paper.figures.SIMULATED_STEPS", 2**14)
-    assert timely("figures", "--out", "figures")[0] == 0
+    status, out, _ = timely("figures", "--out", "figures")
+    printed = " ".join(out.split())
+    assert status == 0 and "mse-comparison.png Fig. 8" in printed and "erasure on 0.6 0.5393" in printed
     for name in CHARTS:
         assert (tmp_path / "figures" / f"{name}.png").read_bytes().startswith(b"\x89PNG")
     with (tmp_path / "figures" / "mse-comparison.csv").open() as file:
