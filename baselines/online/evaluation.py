@@ -10,9 +10,8 @@ import numpy as np
 
 from timely_env.baselines.online import informed
 from timely_env.baselines.online.lifetime import Lifetime, LifetimeOver
-from timely_env.baselines.online.regret import running_sums, solved
-from timely_env.baselines.online.result import OnlineScore, checkpoints, estimate
-from timely_env.numerics.decay import Array
+from timely_env.baselines.online.regret import Sums, running_sums, solved
+from timely_env.baselines.online.result import OnlineScore, checkpoints, estimate, with_budget_split
 from timely_env.online.catalog import LIFETIME_STEPS
 from timely_env.tasks.registry import any_problem, online_task_id
 from timely_env.utils import checks
@@ -64,7 +63,13 @@ def score_online(
         True
     """
     totals = play_lifetimes(learner, task, seed, lifetimes, steps, keywords, progress)
-    return estimate(checkpoints(steps), *totals)
+    return summarize(totals, steps)
+
+
+def summarize(totals: Sums, steps: int) -> OnlineScore:
+    """The score of what `play_lifetimes` returns."""
+    result = estimate(checkpoints(steps), totals.regret, totals.gap)
+    return with_budget_split(result, totals.budget_regret[:, -1], totals.excess_samples[:, -1])
 
 
 def play_lifetimes(
@@ -75,8 +80,8 @@ def play_lifetimes(
     steps: int,
     keywords: dict[str, Any],
     progress: Callable[[float], None] | None = None,
-) -> tuple[Array, Array]:
-    """The totals of the regret and of the floor's gap, with a row for each lifetime and a column a checkpoint."""
+) -> Sums:
+    """The totals, each with a row for each lifetime and a column a checkpoint."""
     task, max_wait = online_task_id(task), any_problem(online_task_id(task), keywords).max_wait or 0.0
     seed, steps = checks.whole("seed", seed, 0), checks.whole("steps", steps, 1, MAX_LIFETIME_STEPS)
     lifetimes, learn = checks.whole("lifetimes", lifetimes, 1, MAX_LIFETIMES), _function(learner)
@@ -106,8 +111,7 @@ def play_lifetimes(
             "score of 1 may be out of reach. Pass a larger max_wait.",
             stacklevel=3,
         )
-    regrets, gaps = np.stack(rows, axis=1)
-    return regrets, gaps
+    return Sums(*np.stack(rows, axis=1))
 
 
 def _function(learner: Learner | str) -> Learner:

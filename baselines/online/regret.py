@@ -26,10 +26,14 @@ class Sums(NamedTuple):
     Attributes:
         regret: The decisions' regrets, plus the price of the samples by which the budget is missed either way.
         gap: What the floor loses to the optimum in the same time.
+        budget_regret: That price alone.
+        excess_samples: The samples taken past the budget, as a count. It is negative where fewer were taken.
     """
 
     regret: Array
     gap: Array
+    budget_regret: Array
+    excess_samples: Array
 
 
 @lru_cache(maxsize=4096)
@@ -50,4 +54,5 @@ def running_sums(life: Lifetime) -> Sums:
         steps = slice(end, end := end + len(list(group)))
         plan, gaps[steps] = solved(life.links[steps.start])
         regrets[steps], prices[steps] = plan.values.regret(Observed(ages[:, steps]), waits[steps], 0), plan.price
-    return Sums(regrets.cumsum() + np.abs((prices * costs).cumsum()), (gaps * durations).cumsum())
+    budget_regret = np.abs((prices * costs).cumsum())
+    return Sums(regrets.cumsum() + budget_regret, (gaps * durations).cumsum(), budget_regret, costs.cumsum())

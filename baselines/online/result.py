@@ -1,7 +1,7 @@
 """What `score_online` returns, and how it is estimated from the lifetimes' totals."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import stdtrit
@@ -28,6 +28,10 @@ class OnlineScore:
         regret: A lifetime's mean regret, in the units of `info["error"]`.
         regrets: The mean regret so far, at steps that are evenly spread on a logarithmic axis.
         lifetimes: How many lifetimes were played.
+        decision_regret: The part of `regret` that the decisions lose, with each sample charged at the budget's price.
+        budget_regret: The rest of `regret`: the price of the samples by which a lifetime misses the budget either way.
+        excess_samples: The budget's violation: the mean count of samples that a lifetime takes past it. A lifetime
+            that keeps within the budget counts as 0.
     """
 
     score: float | None
@@ -37,6 +41,9 @@ class OnlineScore:
     regret: float
     regrets: dict[int, float] = field(repr=False)
     lifetimes: int
+    decision_regret: float | None = None
+    budget_regret: float | None = None
+    excess_samples: float | None = None
 
     def __str__(self) -> str:
         if self.score is None:
@@ -46,6 +53,10 @@ class OnlineScore:
             f"regret {self.regrets[steps]:.4g}"
             for steps in self.scores
         )
+
+
+#: The fields of an `OnlineScore` that tell the regret and the budget's violation apart. Older results lack them.
+BUDGET_SPLIT = ("decision_regret", "budget_regret", "excess_samples")
 
 
 def score_text(score: float | None, interval: Interval | None) -> str:
@@ -70,6 +81,12 @@ def estimate(marks: Sequence[int], regrets: Array, gaps: Array) -> OnlineScore:
                 scores[steps], intervals[steps] = 1 - float(regret.sum() / gap.sum()), _interval(regret, gap)
     means = dict(zip(marks, regrets.mean(axis=0).tolist(), strict=True))
     return OnlineScore(scores[marks[-1]], intervals[marks[-1]], scores, intervals, means[marks[-1]], means, count)
+
+
+def with_budget_split(result: OnlineScore, budget_regrets: Array, excess_samples: Array) -> OnlineScore:
+    """`result` with the parts of its regret, and the budget's violation, from each lifetime's last totals."""
+    priced, excess = float(budget_regrets.mean()), float(np.maximum(excess_samples, 0).mean())
+    return replace(result, decision_regret=result.regret - priced, budget_regret=priced, excess_samples=excess)
 
 
 def _interval(regret: Array, gap: Array) -> Interval | None:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from timely_env.agents.online.catalog import LEARNERS
 from timely_env.agents.settings import online_settings
-from timely_env.baselines.online.evaluation import INFORMED, MAX_LIFETIME_STEPS, play_lifetimes
-from timely_env.baselines.online.result import checkpoints, estimate
+from timely_env.baselines.online.evaluation import INFORMED, MAX_LIFETIME_STEPS, play_lifetimes, summarize
+from timely_env.baselines.online.result import BUDGET_SPLIT, checkpoints
 from timely_env.experiments.benchmark.protocol import Asked, Progress, Protocol, Run
 from timely_env.experiments.benchmark.records import OnlineRecord, Result
 from timely_env.tasks.registry import (
@@ -69,15 +69,21 @@ class OnlineProtocol(Protocol):
             raise RuntimeError("this worker's Timely has other settings. Install one version everywhere.")
         learner = function or run.policy
         seed, started = run.scoring["scoring_seed"] + run.seed, time.process_time()
-        regrets, gaps = play_lifetimes(
-            learner, run.task, seed, run.scoring["lifetimes"], run.steps, run.keywords, progress
-        )
-        result = dataclasses.asdict(estimate(checkpoints(run.steps), regrets, gaps))
+        totals = play_lifetimes(learner, run.task, seed, run.scoring["lifetimes"], run.steps, run.keywords, progress)
+        result = dataclasses.asdict(summarize(totals, run.steps))
         record: OnlineRecord = {
             "run": run.stored(),
             "steps": run.steps,
-            "result": {key: result[key] for key in ("score", "interval", "scores", "regret", "lifetimes")},
-            "totals": {"steps": checkpoints(run.steps), "regrets": regrets.tolist(), "gaps": gaps.tolist()},
+            "result": {
+                key: result[key] for key in ("score", "interval", "scores", "regret", "lifetimes", *BUDGET_SPLIT)
+            },
+            "totals": {
+                "steps": checkpoints(run.steps),
+                "regrets": totals.regret.tolist(),
+                "gaps": totals.gap.tolist(),
+                "budget_regrets": totals.budget_regret[:, -1].tolist(),
+                "excess_samples": totals.excess_samples[:, -1].tolist(),
+            },
             "training": {"cpu_seconds": round(time.process_time() - started, 1)},
         }
         return Result(record)
