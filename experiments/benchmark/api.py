@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from timely_env.experiments.benchmark import summary
-from timely_env.experiments.benchmark.catalog import make_protocol
+from timely_env.experiments.benchmark.catalog import check_agent_names, make_protocol
 from timely_env.experiments.benchmark.job import carry_out, refuse_failures
-from timely_env.experiments.benchmark.protocol import DEFAULT, is_own
+from timely_env.experiments.benchmark.protocol import DEFAULT
 from timely_env.model.system_file import SystemLike, as_system
 from timely_env.utils import checks
 from timely_env.utils.files import PathLike
@@ -41,7 +41,8 @@ def run_benchmark(
 ) -> BenchmarkResult:
     """Train agents, score them beside the baselines, and write the report, as `timely benchmark` does.
 
-    The same call resumes. A function that has changed since its runs gets a new folder, or with `out` is refused.
+    Timely cannot tell whether a Python function has been edited. So without `out`, each call with one gets a new
+    folder. With `out`, the finished runs there are kept, and a warning says how many.
 
     Args:
         agents: A function `train(task, steps, seed)` that returns a policy, or the name of one of Timely's agents.
@@ -52,7 +53,7 @@ def run_benchmark(
         steps: The steps of each run. By default, the protocol's.
         seeds: Train on seeds 0 to `seeds - 1`. By default, the protocol's.
         system: A system to use in place of each task's own.
-        out: The folder to fill, resume or extend. By default, one in `results/` that is named for the settings.
+        out: The folder to fill, resume or extend. By default, one in `results/`.
         jobs: With 1, the runs take place in this process. With more, in so many others, which get a pickled copy of
             each function. A script then needs `if __name__ == "__main__":`.
         scheduler: The address of a Dask scheduler to send the runs to.
@@ -91,8 +92,7 @@ def _named(agents: Any) -> dict[str, Agent]:
     for name, agent in pairs:
         if not isinstance(name, str) or not (callable(agent) or agent == name):
             raise TypeError(f"an agent must be a function train(task, steps, seed) or a name, got {agent!r:.60}.")
-        if callable(agent) and (not is_own(name) or sum(other == name for other, _ in pairs) > 1):
-            raise ValueError(f'the name {name} is taken. Name your agents in a dict, such as {{"mine": train}}.')
+    check_agent_names(pairs, 'Name your agents in a dict, such as {"mine": train}.')
     return dict(pairs)
 
 

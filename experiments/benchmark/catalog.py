@@ -4,7 +4,7 @@ from collections.abc import Container, Sequence
 from typing import Any
 
 from timely_env.experiments.benchmark.online.protocol import OnlineProtocol
-from timely_env.experiments.benchmark.protocol import DEFAULT, MAX_SEEDS, Asked, Protocol, protocol_table
+from timely_env.experiments.benchmark.protocol import DEFAULT, MAX_SEEDS, Asked, Protocol, is_own, protocol_table
 from timely_env.experiments.benchmark.training import TrainingProtocol
 from timely_env.model.system import System
 from timely_env.tasks.registry import (
@@ -13,6 +13,17 @@ from timely_env.tasks.registry import (
 from timely_env.utils import checks
 
 KINDS: dict[str, type[Protocol]] = {one.kind: one for one in (TrainingProtocol, OnlineProtocol)}
+
+
+def check_agent_names(agents: Sequence[tuple[str, Any]], fix: str) -> None:
+    """Refuse a display name that a table could not show, or that would stand for two agents."""
+    for name, agent in agents:
+        if agent == name:
+            continue
+        if not name.strip() or not name.isprintable():
+            raise ValueError(f"an agent's name must be one line of text, got {name!r:.60}. {fix}")
+        if not is_own(name) or sum(other == name for other, _ in agents) > 1:
+            raise ValueError(f"the name {name} is taken. {fix}")
 
 
 def make_protocol(
@@ -27,7 +38,7 @@ def make_protocol(
     """A named protocol. With any change, its name is `custom`, so that it is not cited as the original.
 
     Where budgets are equal, other agents are no change: the protocol is there to take them. `functions` has the
-    names of those that are given as Python functions.
+    names that the user has given to agents.
     """
     table = protocol_table(name)
     equal = table.get("equal", False)

@@ -1,27 +1,29 @@
-"""Runs on a Dask cluster. Results come back over the connection, so no disk need be shared."""
+"""Runs on a Dask cluster. Results come back over the connection, so no disk need be shared.
+
+A Dask worker hands each run to a child process. Were a run to crash the worker itself, Dask would blame all the runs
+that the worker held, and would try the same run on other workers until they had died too.
+"""
 
 import contextlib
-import hashlib
-import importlib
 import logging
 import multiprocessing
-import sys
 import threading
 import time
+import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from pathlib import Path
 from typing import Any
 
-from timely_env.experiments.benchmark.local_workers import Results
-from timely_env.experiments.benchmark.protocol import is_own
+from timely_env.experiments.benchmark.local_workers import Results, Worker
 from timely_env.experiments.benchmark.records import Result
-from timely_env.experiments.benchmark.runs import Work, execute
+from timely_env.experiments.benchmark.runs import Work
 from timely_env.utils.files import write_whole
 
 CONNECT_SECONDS, POLL_SECONDS = 10, 0.1
-#: A worker's threads share their imports and their count of steps.
-_ONE_AT_A_TIME = threading.Lock()
+#: Each thread of a Dask worker keeps its `child` process for as long as it serves the same `benchmark`.
+_THREAD = threading.local()
+_STARTING = threading.Lock()
 
 
 def run_on_cluster(work: list[Work], address: str, tell: Callable[[str], None], files: dict[str, bytes]) -> Results:
@@ -55,15 +57,16 @@ def run_on_cluster(work: list[Work], address: str, tell: Callable[[str], None], 
 
 
 def _results(client: Any, work: list[Work], files: list[tuple[str, bytes]]) -> Results:
+    benchmark = uuid.uuid4().hex
     waiting = {
-        client.submit(_execute, one, files * is_own(one.run.policy), pure=False, priority=-place): one.run
+        client.submit(_execute, one, files, benchmark, pure=False, priority=-place): one.run
         for place, one in enumerate(work)
     }
     while waiting:
         if client.status != "running":
             raise ConnectionError
         for future in [future for future in waiting if future.done()]:
-            if future.status == "error":  # the run killed its workers, or they lack Timely
+            if future.status == "error":  # its workers keep dying, or they lack Timely
                 error = future.exception()
                 yield waiting.pop(future), Result(failure=f"{type(error).__name__}: {error}")
                 continue
@@ -89,25 +92,29 @@ def _quiet_logs() -> Iterator[None]:
             logger.setLevel(level)
 
 
-def _execute(work: Work, files: list[tuple[str, bytes]]) -> Result:
+def _execute(work: Work, files: list[tuple[str, bytes]], benchmark: str) -> Result:
     """On a worker. A user's agent runs from these very files, and never from an earlier benchmark's."""
+    child = getattr(_THREAD, "child", None)
+    if child is None or not child.is_alive or _THREAD.benchmark != benchmark:
+        if child is not None:
+            child.stop()
+        child = _THREAD.child = _start_child(files, benchmark)
+        _THREAD.benchmark = benchmark
+    child.pipe.send(work)
+    while not isinstance(message := child.receive(), Result):
+        pass
+    return message
+
+
+def _start_child(files: list[tuple[str, bytes]], benchmark: str) -> Worker:
     from distributed import get_worker
 
-    home = Path(get_worker().local_directory) / "timely-agents"
-    folder, process = home / hashlib.sha256(repr(files).encode()).hexdigest()[:16], multiprocessing.current_process()
-    with _ONE_AT_A_TIME:
-        if files and sys.path[0] != str(folder):
-            for name, content in files:
-                write_whole(folder / name, content)
-            packages = {Path(name).parts[0].removesuffix(".py") for name, _ in files if name.endswith(".py")}
-            for name, module in list(sys.modules.items()):
-                was_sent = str(getattr(module, "__dict__", {}).get("__file__")).startswith(str(home))
-                if was_sent or name.partition(".")[0] in packages:
-                    del sys.modules[name]
-            sys.path[:] = [str(folder), *(path for path in sys.path if not path.startswith(str(home)))]
-            importlib.invalidate_caches()
-        daemon, process.daemon = process.daemon, False  # a daemon may not start processes, as SubprocVecEnv does
+    folder, process = Path(get_worker().local_directory, "timely-agents", benchmark), multiprocessing.current_process()
+    with _STARTING:
+        for name, content in files:
+            write_whole(folder / name, content)
+        daemon, process.daemon = process.daemon, False  # a daemon may not start processes
         try:
-            return execute(work.run, None, work.function, work.registration)
+            return Worker(str(folder))
         finally:
             process.daemon = daemon

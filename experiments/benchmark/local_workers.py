@@ -8,6 +8,7 @@ import functools
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import contextmanager
@@ -28,7 +29,7 @@ def usable_cores() -> int:
 
 
 def run_here(runs: list[Run], progress: Callable[[Run, float], None], functions: Mapping[str, Any]) -> Results:
-    """Each run's result in turn, in this process. `functions` has the agents that have no module, by name."""
+    """Each run's result in turn, in this process. `functions` has the agents that the user has named."""
     for run in runs:
         yield run, execute(run, functools.partial(progress, run), functions.get(run.policy))
 
@@ -36,45 +37,57 @@ def run_here(runs: list[Run], progress: Callable[[Run, float], None], functions:
 def run_locally(work: list[Work], jobs: int, progress: Callable[[Run, float], None]) -> Results:
     """Each run's result as it finishes. No worker outlives this generator or its process."""
     waiting = list(reversed(work))
-    processes: dict[Any, Any] = {}
-    busy: dict[Any, Run] = {}
+    workers: list[Worker] = []
+    busy: dict[Any, tuple[Worker, Run]] = {}
     try:
         while waiting or busy:
             while waiting and len(busy) < jobs:
-                pipe = next((pipe for pipe in processes if pipe not in busy), None) or _start(processes)
-                busy[pipe] = waiting[-1].run
-                pipe.send(waiting.pop())
+                worker = next((one for one in workers if one.pipe not in busy and one.is_alive), None)
+                if worker is None:
+                    workers.append(worker := Worker())
+                busy[worker.pipe] = worker, waiting[-1].run
+                worker.pipe.send(waiting.pop())
             for pipe in wait(list(busy)):
-                message = _receive(pipe, processes)
-                if isinstance(message, Result):
-                    yield busy.pop(pipe), message
+                worker, run = busy[pipe]
+                if isinstance(message := worker.receive(), Result):
+                    del busy[pipe]
+                    yield run, message
                 else:
-                    progress(busy[pipe], message)
+                    progress(run, message)
     finally:
-        for process in processes.values():
-            process.kill()
-        for process in processes.values():
-            process.join()
+        for worker in workers:
+            worker.stop()
 
 
-def _start(processes: dict[Any, Any]) -> Any:
-    context = multiprocessing.get_context("spawn")
-    pipe, far_end = context.Pipe()
-    process = context.Process(target=_serve, args=(far_end,))
-    with _as_workers_start():
-        process.start()
-        processes[pipe] = process
-    far_end.close()
-    return pipe
+class Worker:
+    """A process that carries out each `Work` that is sent down its `pipe`. It imports from `modules` first."""
 
+    def __init__(self, modules: str | None = None) -> None:
+        context = multiprocessing.get_context("spawn")
+        self.pipe, far_end = context.Pipe()
+        self._process = context.Process(target=_serve, args=(far_end, modules), daemon=True)
+        with _as_workers_start():
+            self._process.start()
+        far_end.close()
 
-def _receive(pipe: Any, processes: dict[Any, Any]) -> Result | float:
-    try:
-        return pipe.recv()
-    except (EOFError, OSError):
-        process = processes.pop(pipe)
-        process.join()
-        return Result(failure=f"the worker died with exit code {process.exitcode}. It may have run out of memory.")
+    @property
+    def is_alive(self) -> bool:
+        """Whether it can take a run."""
+        return self._process.is_alive()
+
+    def receive(self) -> Result | float:
+        """Wait for the share of the run that is done, or for its result. A crash is that run's failure."""
+        try:
+            return self.pipe.recv()
+        except (EOFError, OSError):
+            self._process.join()
+            code = self._process.exitcode
+            return Result(failure=f"the worker died with exit code {code}. It may have run out of memory.")
+
+    def stop(self) -> None:
+        """End the process, whatever it is doing."""
+        self._process.kill()
+        self._process.join()
 
 
 @contextmanager
@@ -93,7 +106,10 @@ def _as_workers_start() -> Iterator[None]:
             del os.environ[name]
 
 
-def _serve(pipe: Connection) -> None:
+def _serve(pipe: Connection, modules: str | None) -> None:
+    multiprocessing.current_process().daemon = False  # a daemon may not start processes, as SubprocVecEnv does
+    if modules:
+        sys.path.insert(0, modules)
     os.dup2(2, 1)  # what an agent prints must stay out of the command's own output
     threading.Thread(target=_die_with_parent, daemon=True).start()
     try:

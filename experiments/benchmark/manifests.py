@@ -12,7 +12,7 @@ Manifest = dict[str, Any]
 
 
 def of(protocol: Protocol, agents: dict[str, list[Source]], folder: Path) -> Manifest:
-    """That of a new folder. `code` has each own agent's modules, with their paths from the folder."""
+    """That of a new folder. `code` has each own agent's modules, if it has any, with their paths from the folder."""
     runs = protocol.runs()
     copied = ("name", "tasks", "steps", "seeds", "scoring", "keywords", "beside", "constrained", "kind", "task_digests")
     return {key: getattr(protocol, key) for key in copied} | {
@@ -38,8 +38,8 @@ def digests(manifest: Manifest, agent: str) -> dict[str, str]:
 
 
 def fingerprints(manifest: Manifest) -> dict[str, str]:
-    """Each own agent's."""
-    return {agent: fingerprint(digests(manifest, agent)) for agent in manifest["code"]}
+    """Each own agent's, but for the functions that were passed from Python."""
+    return {agent: fingerprint(digests(manifest, agent)) for agent, sources in manifest["code"].items() if sources}
 
 
 def edits(found: Manifest, wanted: Manifest, agent: str) -> list[str]:
@@ -47,6 +47,7 @@ def edits(found: Manifest, wanted: Manifest, agent: str) -> list[str]:
     if agent not in found["code"] or agent not in wanted["code"]:
         return []
     before, after = digests(found, agent), digests(wanted, agent)
+    before.pop(agent, None)  # release 0.3.0 kept a digest of a Python function under the agent's own name
     return [name for name in before | after if before.get(name) != after.get(name)]
 
 

@@ -1,19 +1,36 @@
 """A user's task in a benchmark: a digest of what its id stands for, and its registration on a worker."""
 
 import dataclasses
+import hashlib
+import json
 import pickle
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
 
 import cloudpickle
 import gymnasium as gym
+import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from timely_env.baselines.scoring.adapters.isolation import is_library
-from timely_env.experiments.benchmark.agent_functions import source_of
-from timely_env.tasks.registry import resolve, any_problem, native_spec, shipped_base
+from timely_env.experiments.benchmark.agent_sources import Source, sources_of
+from timely_env.tasks.registry import RECEIVED, any_problem, native_spec, resolve, shipped_base
 from timely_env.utils.imports import import_object
+
+#: The source files of each model's class, as they were when this process first benchmarked it.
+_FIRST_SOURCES: dict[type, list[Source]] = {}
+
+
+class Fingerprint(NamedTuple):
+    """A digest of an id's keywords and its model's source files.
+
+    It is not `complete` if the model has no source file, or if a keyword is an object and not plain data.
+    """
+
+    digest: str
+    complete: bool
 
 
 def _spec(task: str) -> EnvSpec:
@@ -23,11 +40,49 @@ def _spec(task: str) -> EnvSpec:
     return dataclasses.replace(native_spec(task), kwargs={"task": name, **base.make(keywords).as_json(keywords)})
 
 
-def digest(task: str) -> str:
-    """It changes with the id's keywords and its model's code."""
+def fingerprint(task: str) -> Fingerprint:
+    """What can be told of an id without looking inside a Python object."""
     spec, problem = _spec(task), any_problem(task, {})
-    spaces = repr((problem.observation_space(), problem.action_space()))
-    return source_of(task, (sorted(spec.kwargs.items()), spec.max_episode_steps, spaces)).digest
+    sources = [] if shipped_base(task) else _model_sources(task)
+    keywords = {key: _as_text(value) for key, value in spec.kwargs.items() if key != "task"}
+    base = resolve(task)[0].name
+    known = [
+        base if isinstance(base, str) else base.__qualname__,
+        [(source.name, source.digest) for source in sources or ()],
+        sorted(keywords.items()),
+        spec.max_episode_steps,
+        repr((problem.observation_space(), problem.action_space())),
+    ]
+    digest = hashlib.sha256(json.dumps(known).encode()).hexdigest()[:16]
+    return Fingerprint(digest, sources is not None and None not in keywords.values())
+
+
+def _model_sources(task: str) -> list[Source] | None:
+    """The files of a task's model. None if another process could not import it."""
+    name = resolve(task)[0].name
+    if not isinstance(name, str):
+        return None
+    try:
+        sources = sources_of(name)
+    except ValueError:
+        return None
+    if _FIRST_SOURCES.setdefault(import_object(name), sources) != sources:
+        raise ValueError(f"{name} has been edited since it was imported. Reload its module, or restart Python.")
+    return sources or None
+
+
+def _as_text(keyword: Any) -> str | None:
+    """JSON of plain data and arrays. None for anything else."""
+
+    def as_list(array: Any) -> Any:
+        if not isinstance(array, np.ndarray | np.generic):
+            raise TypeError
+        return array.tolist()
+
+    try:
+        return json.dumps(keyword, default=as_list)
+    except (TypeError, ValueError, RecursionError):
+        return None
 
 
 def registration(task: str) -> bytes:
@@ -56,5 +111,7 @@ def registered(registration: bytes | None) -> Iterator[None]:
             if spec.id in gym.registry:
                 undo.callback(gym.registry.update, {spec.id: gym.registry[spec.id]})
             undo.callback(gym.registry.pop, spec.id, None)
+            undo.callback(RECEIVED.discard, spec.id)
             gym.registry[spec.id] = spec
+            RECEIVED.add(spec.id)
         yield

@@ -129,9 +129,14 @@ class Protocol(ABC):
         return []
 
     @cached_property
+    def task_fingerprints(self) -> dict[str, own_tasks.Fingerprint]:
+        """One for each id of the user's own."""
+        return {task: own_tasks.fingerprint(task) for task in self.tasks if task not in SHIPPED}
+
+    @property
     def task_digests(self) -> dict[str, str]:
-        """For each id of the user's own, a digest of what it stands for."""
-        return {task: own_tasks.digest(task) for task in self.tasks if task not in SHIPPED}
+        """Their digests, as a folder stores them."""
+        return {task: one.digest for task, one in self.task_fingerprints.items()}
 
     def default_folder(self) -> Path:
         """A folder of its own for each set of settings, so that the same command resumes."""

@@ -17,20 +17,21 @@ LIBRARIES = ("timely-env", "gymnasium", "stable-baselines3", "torch", "numpy", "
 
 
 class Work(NamedTuple):
-    """A run with what another process would lack, pickled: an agent that has no module, and a user's task."""
+    """A run with what another process would lack: the agent, pickled or as `module:function`, and a user's task."""
 
     run: Run
-    function: bytes | None = None
+    function: bytes | str | None = None
     registration: bytes | None = None
 
 
 def execute(run: Run, progress: Progress = None, function: Any = None, registration: bytes | None = None) -> Result:
-    """Carry out a run as its protocol does. `function` is the agent, perhaps pickled, where it has no module."""
+    """Carry out a run as its protocol does. `function` is as in `Work`, or is the agent itself."""
     try:
-        function = pickle.loads(function) if isinstance(function, bytes) else function
-        if function is None and run.seed is not None and is_own(run.policy):
-            function = import_object(run.policy)  # first, as its module may register the task too
         with own_tasks.registered(registration):
+            if function is None and run.seed is not None and is_own(run.policy):
+                function = run.policy
+            if isinstance(function, bytes | str):
+                function = pickle.loads(function) if isinstance(function, bytes) else import_object(function)
             result = KINDS[run.kind].execute(run, progress, function)
     except (Exception, SystemExit):
         return Result(failure=traceback.format_exc())

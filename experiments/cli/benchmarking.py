@@ -24,7 +24,7 @@ def add_commands(commands: Any) -> None:
         action="append",
         metavar="NAME",
         help=f"{', '.join(AGENTS)} or module:callable; under online-v1, plug-in, robbins-monro, ppo-dual or "
-        "module:callable (repeatable; default: the protocol's)",
+        "module:callable; 'My name=module:callable' sets the name shown (repeatable; default: the protocol's)",
     )
     add("--steps", type=count, metavar="N", help="steps for each run (default: the protocol's)")
     add("--seeds", type=count, metavar="N", help="train on seeds 0 to N - 1 (default: the protocol's)")
@@ -73,17 +73,33 @@ def benchmark(options: Options) -> int:
 
     system = load_system(options.system) if options.system else None
     name = options.protocol or ("tour" if _is_priced(options.out) else DEFAULT)
-    protocol = make_protocol(name, options.task, options.agent, options.steps, options.seeds, system)
+    agents = _named_agents(options.agent or [])
+    renamed = {shown: agent for shown, agent in agents.items() if shown != agent}
+    protocol = make_protocol(name, options.task, list(agents), options.steps, options.seeds, system, renamed)
     from timely_env.experiments.benchmark.job import carry_out, refuse_failures
     from timely_env.experiments.benchmark.local_workers import usable_cores
 
     jobs = usable_cores() if options.jobs is None else checks.whole("jobs", options.jobs, 1, 1024)
-    store, written = carry_out(protocol, options.out, jobs, options.scheduler)
+    store, written = carry_out(protocol, options.out, jobs, options.scheduler, renamed)
     _show(store, written, options.json)
     if options.steps is not None and not protocol.beside:
         tell(f"Note: each run trained for {options.steps:,} steps, so its score cannot be set beside a protocol's.")
     refuse_failures(protocol, store)
     return 0
+
+
+def _named_agents(arguments: list[str]) -> dict[str, str]:
+    """Each `--agent`, by its display name: what stands before the last `=`, or else the agent itself."""
+    from timely_env.experiments.benchmark.catalog import check_agent_names
+
+    pairs, fix = [], "Name your own agent as in --agent 'My PPO=my_agent:train'."
+    for argument in dict.fromkeys(arguments):
+        name, equals, agent = (part.strip() for part in argument.rpartition("="))
+        if equals and ":" not in agent:
+            raise ValueError(f"{argument} names no module:callable, and Timely's agents keep their names. {fix}")
+        pairs.append((name if equals else agent, agent))
+    check_agent_names(pairs, fix)
+    return dict(pairs)
 
 
 def _is_priced(folder: Path | None) -> bool:

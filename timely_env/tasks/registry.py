@@ -37,6 +37,8 @@ class Task(NamedTuple):
 
 
 SHIPPED: dict[str, Task] = {}
+#: The ids that a benchmark has sent to this worker. Importing the module that first registered one changes nothing.
+RECEIVED: set[str] = set()
 
 
 def ship(task: Task) -> None:
@@ -68,6 +70,8 @@ def register(id: str, task: str | type[TaskModel], *, max_episode_steps: int | N
         0.6
     """
     _check_new_id(id)
+    if id in RECEIVED:
+        return
     base, inherited = resolve(task)
     if max_episode_steps is None:
         max_episode_steps = episode_steps(task) or base.episode_steps
