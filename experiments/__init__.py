@@ -5,14 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from timely_env.experiments.benchmark.api import BenchmarkResult, run_benchmark
+    from timely_env.experiments.benchmark.data_frames import load_results
     from timely_env.experiments.fitting.job import fit
     from timely_env.experiments.fitting.result import Fit
     from timely_env.experiments.simulation.signals import Simulation, simulate
 
-__all__ = ["BenchmarkResult", "Fit", "Simulation", "fit", "run_benchmark", "simulate"]
+__all__ = ["BenchmarkResult", "Fit", "Simulation", "fit", "load_results", "run_benchmark", "simulate"]
 _HOMES = {
     "BenchmarkResult": "benchmark.api",
     "run_benchmark": "benchmark.api",
+    "load_results": "benchmark.data_frames",
     "Fit": "fitting.result",
     "fit": "fitting.job",
     "Simulation": "simulation.signals",

@@ -105,7 +105,8 @@ def csv_row(record: Record, budget: Budget | None, ranked_by: str) -> dict[str, 
     cells["constrained_score"] = values["constrained_score"]
     cells["constrained_low"], cells["constrained_high"] = values["constrained_interval"] or (None, None)
     cells |= {key: values.get(key) for key in _LATER_COLUMNS} | caveats.columns(record)
-    return cells | {key: times.get(key) for key in ("cpu_seconds", "wall_seconds")} | {"ranked_by": ranked_by}
+    cells |= {key: times.get(key) for key in ("cpu_seconds", "wall_seconds")}
+    return cells | {"ranked_by": ranked_by, "tier": tier_of(values["task"])}
 
 
 def seconds(record: Record) -> float | None:

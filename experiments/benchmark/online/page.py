@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from timely_env.experiments.benchmark import manifests
+from timely_env.experiments.benchmark import caveats, manifests
 from timely_env.experiments.benchmark.folder import Store
 from timely_env.experiments.benchmark.online.plots import overview
+from timely_env.experiments.benchmark.online.rows import LIFETIME_COLUMNS, lifetime_rows, run_row
 from timely_env.experiments.benchmark.online.standings import standings, task_table, with_references
 from timely_env.experiments.benchmark.report.html import write_page, write_picture
 from timely_env.experiments.benchmark.report.tables import Report
@@ -18,9 +19,8 @@ def write_online_report(store: Store) -> Report:
     by_task = standings(with_references(manifest, records))
     tables = [task_table(task, ranked) for task, ranked in by_task.items()]
 
-    runs = [
-        [*(one["run"][key] for key in ("task", "policy", "seed", "steps")), *_cells(**one["result"])] for one in records
-    ]
+    runs = [run_row(record) for record in caveats.with_failures(store)]
+    lifetimes = [list(row.values()) for record in records for row in lifetime_rows(record)]
     pooled = [
         [
             task,
@@ -33,7 +33,8 @@ def write_online_report(store: Store) -> Report:
         for steps, score in one.result.scores.items()
     ]
     columns = ["score", "score_low", "score_high", "regret", "lifetimes"]
-    write_whole(folder / "results.csv", to_csv(["task", "policy", "seed", "steps", *columns], runs))
+    write_whole(folder / "results.csv", to_csv(list(runs[0]) if runs else [], [list(run.values()) for run in runs]))
+    write_whole(folder / "lifetimes.csv", to_csv(LIFETIME_COLUMNS, lifetimes))
     write_whole(folder / "leaderboard.csv", to_csv(["task", "policy", "steps", *columns], pooled))
     write_whole(folder / "leaderboard.tex", to_latex(tables))
     alt = "Each learner's cumulative regret and score against the steps"

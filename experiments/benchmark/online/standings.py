@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from timely_env.baselines.online.evaluation import INFORMED
-from timely_env.baselines.online.result import OnlineScore, estimate, score_text
+from timely_env.baselines.online.result import OnlineScore, estimate, score_text, with_budget_split
 from timely_env.experiments.benchmark.manifests import Manifest
 from timely_env.experiments.benchmark.protocol import PROTOCOLS
 from timely_env.experiments.benchmark.records import OnlineRecord
@@ -51,7 +51,11 @@ def standings(records: Sequence[OnlineRecord]) -> dict[str, list[Standing]]:
 
 def _pooled(name: str, records: list[OnlineRecord]) -> Standing:
     regrets, gaps = (np.vstack([record["totals"][key] for record in records]) for key in ("regrets", "gaps"))
-    return Standing(name, estimate(records[0]["totals"]["steps"], regrets, gaps), records[0].get("reference", False))
+    result = estimate(records[0]["totals"]["steps"], regrets, gaps)
+    if all("budget_regrets" in record["totals"] for record in records):
+        split = (np.hstack([one["totals"][key] for one in records]) for key in ("budget_regrets", "excess_samples"))
+        result = with_budget_split(result, *split)
+    return Standing(name, result, records[0].get("reference", False))
 
 
 def task_table(task: str, ranked: list[Standing]) -> Table:
@@ -62,9 +66,13 @@ def task_table(task: str, ranked: list[Standing]) -> Table:
             one.label,
             *(score_text(one.result.scores[steps], one.result.intervals[steps]) for steps in marks),
             f"{one.result.regret:,.1f}",
+            *(
+                "-" if part is None else f"{part:,.1f}"
+                for part in (one.result.budget_regret, one.result.excess_samples)
+            ),
             str(one.result.lifetimes),
         ]
         for one in ranked
     ]
     headers = [f"score after {marks[0]:,} steps [95%]", *(f"after {steps:,}" for steps in marks[1:])]
-    return Table(task, ["learner", *headers, "regret", "lifetimes"], rows)
+    return Table(task, ["learner", *headers, "regret", "of it, budget", "excess samples", "lifetimes"], rows)
