@@ -37,7 +37,7 @@ def test_a_killed_worker_costs_nothing():
     Path("hold").touch()
     with cluster("far", "--no-nanny", "--no-nanny") as (address, members):
         process = start(*command, "--out", "dask", "--scheduler", address)
-        worker = held_worker()
+        worker = os.getpgid(held_worker())  # the run is in a child of the worker, which leads their group
         assert worker in [member.pid for member in members]
         os.kill(worker, signal.SIGKILL)
         Path("hold").unlink()
@@ -45,6 +45,15 @@ def test_a_killed_worker_costs_nothing():
     assert process.returncode == 0, err
     assert json.loads(out) == local
     assert len(list(Path("dask/policies").iterdir())) == 2
+
+
+def test_a_crash_fails_one_run_and_spares_the_worker():
+    Path("broken").touch()
+    with cluster("far", "--no-nanny") as (address, _):
+        command = [*ONE_TASK, "--agent", "toy_agents:fragile", "--seeds", "3", "--out", "out", "--scheduler", address]
+        err = start(*command).communicate(timeout=120)[1]
+    assert "2 runs failed" in err and "exit code 3" in err  # one seed raises, and one ends its process
+    assert len(list(Path("out/runs").iterdir())) == 5
 
 
 def test_helpers_subprocesses_and_edits():

@@ -1,5 +1,6 @@
 """A folder tells the truth about a user's agent."""
 
+import csv
 import json
 import shutil
 from pathlib import Path
@@ -76,6 +77,18 @@ def test_untidy_agents_and_steps_over_the_budget():
     assert [(row["steps"], row["over_steps"]) for row in rows[:2]] == [(3000, False), (6000, True)]
     page = Path("out/report.html").read_text()
     assert "greedy_for_steps (over its steps)" in page and "untidy (over" not in page
+
+
+def test_a_display_name_stays_text_and_stands_for_one_function(timely):
+    name = "=../<b>$x^$ & 5%"
+    assert timely(*ONE_TASK, "--agent", f"{name}=toy_agents:constant", "--out", "out")[0] == 0
+    assert "&lt;b&gt;$x^$ &amp; 5%" in Path("out/report.html").read_text()
+    assert r"\$ \& 5\%" in Path("out/leaderboard.tex").read_text()
+    assert next(csv.DictReader(Path("out/results.csv").read_text().splitlines()))["policy"] == f"'{name}"
+    assert len(list(Path("out/runs").glob("RenewalMAFBudget-v0_-b-x-5*.json"))) == 1
+    assert_refused(timely(*ONE_TASK, "--agent", f"{name}=toy_agents:untidy", "--out", "out"), "has changed")
+    for agent, cause in (("ppo=toy_agents:constant", "taken"), ("=toy_agents:constant", "text"), ("A=ppo", "keep")):
+        assert_refused(timely(*ONE_TASK, "--agent", agent), cause)
 
 
 def test_an_agent_that_does_not_load(timely):

@@ -1,5 +1,6 @@
 import copy
 import csv
+import functools
 import json
 import pickle
 from pathlib import Path
@@ -60,17 +61,27 @@ def test_every_step_and_all_help_is_counted():
     assert json.loads(Path("out/benchmark.json").read_text())["constrained"]
 
 
-def test_a_notebooks_function_resumes_and_is_never_pooled_with_an_edit(tmp_path):
-    def define(action):
-        space = {"np": np, "ACTION": action, "__name__": "__main__"}
-        exec("def mine(task, steps, seed):\n    return lambda seen: np.full((len(seen), 1), ACTION)", space)
-        return space["mine"]
+def test_a_function_resumes_only_with_out_and_then_with_a_warning():
+    def run(action, **more):
+        hidden = functools.cache(lambda: action)
+        return run_benchmark({"mine": lambda task, steps, seed: lambda seen: hidden() + 0 * seen}, tasks=TASK, **more)
 
-    first, again, edited = (run_benchmark(define(action), tasks=TASK) for action in (-0.5, -0.5, -0.4))
-    assert first == again and edited.report != first.report and edited.rows[0]["rate"] < first.rows[0]["rate"]
-    with pytest.raises(ValueError, match="has changed"):
-        run_benchmark(define(-0.4), tasks=TASK, out=first.report.parent)
-    assert run_benchmark(define(-0.5), tasks=TASK, jobs=2, out="spread").rows == first.rows
+    first, edited = run(-0.5), run(-0.4)
+    assert edited.report != first.report and edited.rows[0]["rate"] < first.rows[0]["rate"]
+    with pytest.warns(UserWarning, match="kept 1 old run of mine.*can't tell") as told:
+        resumed = run(-0.5, out=first.report.parent, seeds=2)
+    assert told[0].filename == __file__
+    assert resumed.rows[0] == first.rows[0] == resumed.rows[1] | {"seed": 0}
+
+
+def test_a_function_resumes_a_folder_that_holds_a_digest_of_it():
+    agents = {"mine": lambda env, seed: roll(env, 5)}
+    options = {"tasks": "UnknownAge", "steps": 5, "seeds": 1, "out": "out"}
+    rows = run_benchmark(agents, "online-v1", **options).rows
+    path = Path("out/benchmark.json")
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"code": {"mine": [["mine", "..", "0123456789abcdef"]]}}))
+    with pytest.warns(UserWarning, match="kept 1 old run"):
+        assert run_benchmark(agents, "online-v1", **options).rows == rows
 
 
 def test_bad_agents():

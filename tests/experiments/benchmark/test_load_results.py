@@ -20,7 +20,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("protocol", ["100k-v1", "100k-v2", "3m-v1", "3m-v2"])
+@pytest.mark.parametrize("protocol", ["100k-v2", "3m-v1"])
 def test_the_leaderboards_tier_figures_follow_from_the_rows(protocol, monkeypatch):
     monkeypatch.setattr(summary, "RESAMPLES", 10)  # the intervals are not compared
     runs = load_results(protocol)

@@ -1,5 +1,8 @@
 """Ids that users register, in the benchmark."""
 
+import importlib
+import sys
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -11,7 +14,7 @@ import timely_env
 from timely_env.experiments import run_benchmark
 from timely_env.experiments.benchmark.catalog import make_protocol
 from timely_env.experiments.benchmark.folder import Store
-from timely_env.experiments.benchmark.own_tasks import registration
+from timely_env.experiments.benchmark.own_tasks import fingerprint, registration
 from timely_env.experiments.benchmark.runs import execute
 
 TASK = "Lab/Benchmarked-v0"
@@ -36,6 +39,8 @@ def test_a_model_with_no_optimum_reaches_a_worker_and_its_folder_opens_without_i
     rows, page = run_benchmark(waiting(), tasks=TASK, out=tmp_path, jobs=2)
     assert rows[0]["score"] is None
     assert rows[0]["gain"] == pytest.approx(1 - Solved.optimal_mse / 2, abs=0.01)
+    with pytest.warns(UserWarning, match=f"kept {len(rows)} old runs of patient, {TASK}"):
+        run_benchmark(waiting(), tasks=TASK, out=tmp_path)
     del gym.registry[TASK]
     Store(tmp_path).kind.report(Store(tmp_path))
     assert "gain over the floor" in page.read_text()
@@ -45,11 +50,42 @@ def test_a_baseline_may_share_an_agents_name_and_a_changed_id_is_not_resumed(tmp
     timely_env.register(TASK, Solved)
     rows, page = run_benchmark(waiting(), tasks=TASK, out=tmp_path)
     assert "patient (baseline)" in page.read_text()
-    assert run_benchmark(waiting(), tasks=TASK, out=tmp_path).rows == rows
+    with pytest.warns(UserWarning, match="kept 1 old run of patient"):
+        assert run_benchmark(waiting(), tasks=TASK, out=tmp_path).rows == rows
     del gym.registry[TASK]
     timely_env.register(TASK, Lazy, delay=2.0)
     with pytest.raises(ValueError, match="other keywords or another model"):
         run_benchmark(waiting(), tasks=TASK, out=tmp_path)
+
+
+@pytest.fixture
+def lab(tmp_path, monkeypatch):
+    """The file of an imported module that registers the id."""
+    path = tmp_path / "own_lab.py"
+    path.write_text(
+        (ROOT / "tests/toy_tasks.py").read_text() + f"import timely_env\ntimely_env.register({TASK!r}, Solved)\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    importlib.import_module("own_lab")
+    yield path
+    sys.modules.pop("own_lab", None)
+
+
+def test_an_agent_may_import_the_registering_module_as_it_trains(lab):
+    def train(task, steps, seed):
+        importlib.import_module("own_lab")
+        return lambda seen: 0 * seen
+
+    run, sent = make_protocol(tasks=[TASK], agents=["late"], functions=["late"]).runs()[0], registration(TASK)
+    del gym.registry[TASK], sys.modules["own_lab"]
+    assert execute(run, function=train, registration=sent).failure is None
+
+
+def test_a_model_that_is_older_than_its_file_is_refused(lab):
+    assert fingerprint(TASK).complete
+    lab.write_text(lab.read_text() + "MORE = 1\n")
+    with pytest.raises(ValueError, match="Reload"):
+        fingerprint(TASK)
 
 
 def test_an_id_given_to_gymnasium_is_the_same_task_on_a_worker():
