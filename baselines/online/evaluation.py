@@ -14,7 +14,7 @@ from timely_env.baselines.online.regret import Sums, running_sums, solved
 from timely_env.baselines.online.result import OnlineScore, checkpoints, estimate, with_budget_split
 from timely_env.online.catalog import LIFETIME_STEPS
 from timely_env.tasks.registry import any_problem, online_task_id
-from timely_env.utils import checks
+from timely_env.utils import checks, usage
 
 Learner = Callable[[Any, int], Any]
 #: The two policies that know the link.
@@ -101,8 +101,9 @@ def play_lifetimes(
                 f"the learner returned after {len(life.rows):,} of the {steps:,} steps of lifetime {number + 1}. "
                 "It must step the env that it is given until that is truncated."
             )
-        rows.append(np.array(running_sums(life))[:, columns])
-        longest = max(longest, *(solved(link)[0].longest_wait for link in set(life.links)))
+        with usage.paused():  # the scorer's use of the solvers is no help to the learner
+            rows.append(np.array(running_sums(life))[:, columns])
+            longest = max(longest, *(solved(link)[0].longest_wait for link in set(life.links)))
         if progress:
             progress((number + 1) / lifetimes)
     if longest > max_wait:

@@ -24,7 +24,10 @@ def with_failures(store: "Store") -> list[Any]:
     manifest, records, reasons = store.manifest(), store.records(), store.unfinished()
     finished = iter(records)
     policies = [*manifest["steps"], *BASELINES, *INFORMED]
-    runs = itertools.starmap(_run, itertools.product(manifest["tasks"], policies, [None, *manifest["seeds"]]))
+    runs = (
+        Run(task, policy, {}, {}, seed, manifest["steps"].get(policy, max(manifest["steps"].values())))
+        for task, policy, seed in itertools.product(manifest["tasks"], policies, [None, *manifest["seeds"]])
+    )
     failed = {name for name in reasons if (store.folder / "failures" / f"{name}.txt").exists()}
     by_name = {run.name: run for run in runs} if failed else {}
     return [
@@ -32,10 +35,6 @@ def with_failures(store: "Store") -> list[Any]:
         for name in manifest["runs"]
         if name in failed or name not in reasons
     ]
-
-
-def _run(task: str, policy: str, seed: int | None) -> Run:
-    return Run(task, policy, {}, {}, seed)
 
 
 def _failed_record(run: Run, reason: str, records: Sequence[Any]) -> dict[str, Any]:

@@ -10,11 +10,15 @@ from timely_env.utils import checks, usage
 
 
 class Trained(NamedTuple):
-    """`steps` is None where the agent neither told of any nor took any. `used` names the help that it called on."""
+    """`steps` is None where the agent neither told of any nor took any. `used` names the help that it called on.
+
+    With `stated`, the steps are the agent's own word, as it told of more than Timely saw.
+    """
 
     policy: Any
     steps: int | None
     used: Sequence[str] = ()
+    stated: bool = False
 
 
 def train_own(run: Run, watch: Callable[[int, Any], None], function: Callable[..., Any]) -> Trained:
@@ -23,7 +27,8 @@ def train_own(run: Run, watch: Callable[[int, Any], None], function: Callable[..
         ignore_version_warnings()
         made = function(run.task, steps=run.steps, seed=run.seed, **run.keywords)
         if not isinstance(made, Iterator):
-            return Trained(made, max(seen.steps, _whole(getattr(made, "num_timesteps", 0))) or None, seen.helps)
+            steps = max(seen.steps, _whole(getattr(made, "num_timesteps", 0)))
+            return Trained(made, steps or None, seen.helps, steps > seen.steps)
         policy, steps = None, 0
         for told, policy in made:
             steps = max(seen.steps, _whole(told))
@@ -31,7 +36,7 @@ def train_own(run: Run, watch: Callable[[int, Any], None], function: Callable[..
                 watch(steps, policy)
         if policy is None:
             raise ValueError(f"{run.policy} yielded no policy. Yield (steps taken, policy) at least once.")
-        return Trained(policy, max(seen.steps, steps), seen.helps)
+        return Trained(policy, max(seen.steps, steps), seen.helps, steps > seen.steps)
 
 
 def _whole(steps: Any) -> int:

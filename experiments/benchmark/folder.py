@@ -20,7 +20,8 @@ RECORD_FORMAT, MANIFEST_FORMAT = 1, 3
 MAX_BYTES = 64 * 2**20
 MANIFEST = "benchmark.json"
 #: All that a benchmark writes beside its manifest.
-CONTENTS = ("runs", "policies", "failures", "plots", "report.html", "results.csv", "leaderboard.csv", "leaderboard.tex")
+TABLES = ("results.csv", "lifetimes.csv", "leaderboard.csv", "leaderboard.tex", "table.tex")
+CONTENTS = ("runs", "policies", "failures", "plots", "report.html", *TABLES)
 
 
 class Store:

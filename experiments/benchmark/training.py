@@ -92,12 +92,13 @@ class TrainingProtocol(Protocol):
             if progress and run.steps:
                 progress(steps / run.steps)
 
-        policy, steps, used = _policy(run, problem, watch, function)
+        policy, steps, used, stated = _policy(run, problem, watch, function)
         spent += _clocks()
         counted: Any = {}
         if run.seed is not None and is_own(run.policy):
             counted = {
                 "steps_seen": steps is not None,
+                "steps_stated": stated,
                 "over_steps": (steps or 0) > (run.steps or 0),
                 "used": list(used),
             }

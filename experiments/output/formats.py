@@ -26,23 +26,34 @@ def _inert(text: str) -> str:
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
+def escape_latex(text: str) -> str:
+    """`text` as LaTeX that prints it."""
+    return text.translate(_LATEX)
+
+
 def to_latex(tables: Iterable[tuple[str, Sequence[str], Iterable[Sequence[str]]]]) -> str:
     """A file of tables for the booktabs package, from each one's title, headers and rows."""
-    return "\n".join(["% Needs booktabs.", *(_latex_table(*table) for table in tables)])
+    return "\n".join(
+        [
+            "% Needs booktabs. With graphicx too, a wide table shrinks to fit.",
+            *(_latex_table(*table) for table in tables),
+        ]
+    )
 
 
 def _latex_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     def line(cells: Sequence[str]) -> str:
-        return " & ".join(cell.translate(_LATEX) for cell in cells) + r" \\"
+        return " & ".join(escape_latex(cell) for cell in cells) + r" \\"
 
     return "\n".join(
         [
             r"\begin{table}\centering\small",
-            rf"\caption{{{title.translate(_LATEX)}}}",
-            rf"\begin{{tabular}}{{l{'r' * (len(headers) - 1)}}}\toprule",
+            rf"\caption{{{escape_latex(title)}}}",
+            rf"\sbox0{{\begin{{tabular}}{{l{'r' * (len(headers) - 1)}}}\toprule",
             line(headers) + r" \midrule",
             *map(line, rows),
-            r"\bottomrule\end{tabular}",
+            r"\bottomrule\end{tabular}}",
+            r"\ifdefined\resizebox\ifdim\wd0>\linewidth\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi\usebox0",
             "\\end{table}\n",
         ]
     )

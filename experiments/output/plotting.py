@@ -1,11 +1,25 @@
 """The Matplotlib style and helpers that all of Timely's plots share."""
 
 import io
+from typing import Any
 
+import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from timely_env.rendering.panels import COLOURS
+
+#: The widths in inches of one column of a two-column paper, and of both.
+COLUMN, TWO_COLUMNS = 3.25, 6.75
+#: The style of a figure that is printed at the size at which it is drawn.
+PAPER_STYLE: Any = {
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "xtick.labelsize": 7,
+    "ytick.labelsize": 7,
+    "legend.fontsize": 7,
+    "lines.linewidth": 1.2,
+}
 
 
 def new_figure(rows: int = 1, columns: int = 1, size: tuple[float, float] = (4.6, 3.3)) -> tuple[Figure, list[Axes]]:
@@ -26,9 +40,10 @@ def add_legend(panel: Axes, on: Figure | None = None, **options: object) -> None
     """
     handles = [artist for artist in panel.get_children() if artist.get_gid()]
     if handles:
-        legend = (on or panel).legend(handles, ["-"] * len(handles), fontsize=8, framealpha=0.7, **options)  # type: ignore[call-overload]
+        style: Any = {"fontsize": min(8, matplotlib.rcParams["font.size"] - 1), "framealpha": 0.7} | options
+        legend = (on or panel).legend(handles, ["-"] * len(handles), **style)
         for text, handle in zip(legend.get_texts(), handles, strict=True):
-            text.set(text=str(handle.get_gid())[:40], parse_math=False)
+            text.set(text=str(handle.get_gid()), parse_math=False)
 
 
 def to_png(figure: Figure, dpi: int = 110) -> bytes:
@@ -39,5 +54,7 @@ def to_png(figure: Figure, dpi: int = 110) -> bytes:
 def to_image(figure: Figure, kind: str, dpi: int = 110) -> bytes:
     """The figure as a `png`, `svg` or `pdf` file."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, dpi=dpi, metadata={"Software": None} if kind == "png" else None)
+    metadata = {"png": {"Software": None}, "pdf": {"CreationDate": None}}.get(kind)
+    with matplotlib.rc_context({"pdf.fonttype": 42}):  # publishers refuse the default, Type 3
+        figure.savefig(buffer, format=kind, dpi=dpi, metadata=metadata)
     return buffer.getvalue()

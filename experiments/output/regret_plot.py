@@ -2,24 +2,28 @@
 
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from timely_env.experiments.output.plotting import add_legend, new_figure
+from timely_env.experiments.output.plotting import PAPER_STYLE, TWO_COLUMNS, add_legend, new_figure
 from timely_env.rendering.panels import COLOURS
 
 
 def draw_regret(regions: dict[str, Any], title: str) -> Figure:
-    """The picture of what `regret_by_region` gave."""
+    """The picture of what `regret_by_region` gave, as wide as a paper's page."""
     one_axis = len(regions["axes"]) == 1
-    figure, panels = new_figure(1, 3, (3.9, 3.1)) if one_axis else new_figure(1, 4, (3.3, 3.2))
-    (_draw_curves if one_axis else _draw_maps)(panels, regions)
-    panels[0].set_title("States that it visits", fontsize=10)
-    panels[-1].set_title(f"{regions['regret_is'].capitalize()}: {sum(regions['regret']):.3g} in all", fontsize=10)
-    figure.suptitle(title, parse_math=False, fontsize=11)
+    with matplotlib.rc_context(PAPER_STYLE):
+        figure, panels = (
+            new_figure(1, 3, (TWO_COLUMNS / 3, 2.1)) if one_axis else new_figure(2, 2, (TWO_COLUMNS / 2, 2.5))
+        )
+        (_draw_curves if one_axis else _draw_maps)(panels, regions)
+        panels[0].set_title("States that it visits")
+        panels[-1].set_title(f"{regions['regret_is'].capitalize()}: {sum(regions['regret']):.3g} in all")
+        figure.suptitle(title, parse_math=False, fontsize=9)
     return figure
 
 
@@ -31,7 +35,7 @@ def _draw_curves(panels: list[Axes], regions: dict[str, Any]) -> None:
     for key, style, name in (("choice", ".-", "the policy"), ("best_choice", "k--", "optimal")):
         panels[1].plot(middles[visited], np.array(regions[key])[visited], style, gid=name)
     add_legend(panels[1])
-    panels[1].set_title("Its choice beside the optimal one", fontsize=10)
+    panels[1].set_title("Its choice beside the optimal one")
     panels[2].bar(middles, regions["regret"], 0.9 * width, color=COLOURS[1])
     for panel, label in zip(panels, ("share of steps", regions["choice_is"], regions["regret_is"]), strict=True):
         panel.set(xlabel=regions["axes"][0], ylabel=label)
@@ -51,8 +55,9 @@ def _draw_maps(panels: list[Axes], regions: dict[str, Any]) -> None:
     for panel, (key, colours, label, scale) in zip(panels, shown, strict=True):
         table = np.ma.array(np.reshape(regions[key], (side, side)), mask=unvisited)
         mesh = panel.pcolormesh(across, up, table.T, cmap=colours, norm=scale)
-        panel.figure.colorbar(mesh, ax=panel).set_label(label, fontsize=8)
-        panel.set_xlabel(regions["axes"][0], fontsize=9)
+        panel.figure.colorbar(mesh, ax=panel).set_label(label)
+        panel.set_xlabel(regions["axes"][0])
+        panel.set_ylabel(regions["axes"][1])
         panel.grid(False)
         if processes := regions.get(key.replace("choice", "process")) if "choice" in key else None:
             for (i, j), process in np.ndenumerate(np.reshape(processes, (side, side))):
@@ -63,7 +68,6 @@ def _draw_maps(panels: list[Axes], regions: dict[str, Any]) -> None:
                     "color": "white" if table[i, j] > 0.6 * most else "black",
                 }
                 panel.text(across[i : i + 2].mean(), up[j : j + 2].mean(), f"{process:.0f}" if process else "", text)
-    panels[0].set_ylabel(regions["axes"][1], fontsize=9)
-    digits = "\n(digit: the usual process)" * ("process" in regions)
-    panels[1].set_title("Its choice" + digits, fontsize=10)
-    panels[2].set_title("The optimal choice" + digits, fontsize=10)
+    digits = " (digit: the usual process)" * ("process" in regions)
+    panels[1].set_title("Its choice" + digits)
+    panels[2].set_title("The optimal choice" + digits)

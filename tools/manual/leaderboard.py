@@ -53,14 +53,15 @@ def online(protocol: str) -> str:
 
 
 def tiers() -> str:
-    """The README's results, with a row for each tier."""
+    """The README's results, with a row for each tier. The worst task's score follows each mean."""
     short, long, rows = _shipped("100k-v2"), _shipped("3m-v2"), []
     for tier, tasks in summary.tiers(long).items():
-        first, second = ({name: own for name, _, own in summary.standings(one, tasks)} for one in (short, long))
-        rule = max((name for name in second if name in BASELINES and name != "optimal"), key=lambda name: second[name])
-        cells = [first["ppo"], first["ppo-stock"], second["ppo"], second["ppo-stock"], second[rule]]
-        rows.append([tier, str(len(tasks)), *(f"{cell.value:.2f}" for cell in cells)])
-        rows[-1][-1] += f" (`{rule}`)"
+        first, second = ({line[0]: line for line in summary.standings(one, tasks)} for one in (short, long))
+        rules = [name for name in second if name in BASELINES and name != "optimal"]
+        rule = rules[0]  # the standings have the best first
+        lines = [first["ppo"], first["ppo-stock"], second["ppo"], second["ppo-stock"], second[rule]]
+        cells = [f"{overall.value:.2f} ({summary.worst(own)[1]:.2f})" for _, own, overall in lines]
+        rows.append([tier, str(len(tasks)), *cells[:-1], f"{cells[-1]}, `{rule}`"])
     headers = ["tier", "tasks", "`ppo`, 100k", "`ppo-stock`, 100k", "`ppo`, 3M", "`ppo-stock`, 3M", "best baseline"]
     return table(headers, rows, left=1)
 

@@ -8,13 +8,13 @@ from timely_env.agents.online.catalog import LEARNERS
 from timely_env.agents.settings import online_settings
 from timely_env.baselines.online.evaluation import INFORMED, MAX_LIFETIME_STEPS, play_lifetimes, summarize
 from timely_env.baselines.online.result import BUDGET_SPLIT, checkpoints
-from timely_env.experiments.benchmark.protocol import Asked, Progress, Protocol, Run
+from timely_env.experiments.benchmark.protocol import Asked, Progress, Protocol, Run, is_own
 from timely_env.experiments.benchmark.records import OnlineRecord, Result
 from timely_env.tasks.registry import (
     any_problem,
     online_task_id,
 )
-from timely_env.utils import checks
+from timely_env.utils import checks, usage
 
 if TYPE_CHECKING:
     from timely_env.experiments.benchmark.folder import Store
@@ -69,7 +69,11 @@ class OnlineProtocol(Protocol):
             raise RuntimeError("this worker's Timely has other settings. Install one version everywhere.")
         learner = function or run.policy
         seed, started = run.scoring["scoring_seed"] + run.seed, time.process_time()
-        totals = play_lifetimes(learner, run.task, seed, run.scoring["lifetimes"], run.steps, run.keywords, progress)
+        with usage.recording() as seen:
+            totals = play_lifetimes(
+                learner, run.task, seed, run.scoring["lifetimes"], run.steps, run.keywords, progress
+            )
+            used = seen.helps
         result = dataclasses.asdict(summarize(totals, run.steps))
         record: OnlineRecord = {
             "run": run.stored(),
@@ -86,6 +90,8 @@ class OnlineProtocol(Protocol):
             },
             "training": {"cpu_seconds": round(time.process_time() - started, 1)},
         }
+        if is_own(run.policy):
+            record["used"] = used
         return Result(record)
 
     @staticmethod

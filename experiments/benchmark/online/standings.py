@@ -1,12 +1,14 @@
 """Pools an online benchmark's lifetimes into a score for each learner and task, beside the shipped reference runs."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from timely_env.baselines.online.evaluation import INFORMED
-from timely_env.baselines.online.result import OnlineScore, estimate, score_text, with_budget_split
+from timely_env.baselines.online.result import OnlineScore, checkpoints, estimate, score_text, with_budget_split
+from timely_env.experiments.benchmark import caveats
 from timely_env.experiments.benchmark.manifests import Manifest
 from timely_env.experiments.benchmark.protocol import PROTOCOLS
 from timely_env.experiments.benchmark.records import OnlineRecord
@@ -20,11 +22,13 @@ class Standing(NamedTuple):
     name: str
     result: OnlineScore
     is_reference: bool
+    records: Sequence[OnlineRecord]
 
     @property
     def label(self) -> str:
         """Its name, and what sets it apart from the folder's own learners."""
-        return self.name + (" (knows the link)" if self.name in INFORMED else " (reference)" * self.is_reference)
+        kind = " (knows the link)" if self.name in INFORMED else " (reference)" * self.is_reference
+        return self.name + kind + caveats.marks(self.records)
 
 
 def with_references(manifest: Manifest, records: list[OnlineRecord]) -> list[OnlineRecord]:
@@ -50,12 +54,25 @@ def standings(records: Sequence[OnlineRecord]) -> dict[str, list[Standing]]:
 
 
 def _pooled(name: str, records: list[OnlineRecord]) -> Standing:
+    """The score is a mean over all lifetimes, so one failed run makes it the worst."""
+    if len(finished := caveats.finished(records)) < len(records):
+        steps = checkpoints(records[0]["run"]["steps"])
+        scored = estimate(steps, *np.ones((2, 1, len(steps))))  # for the steps after which there is a score
+        failed = dataclasses.replace(
+            scored,
+            score=caveats.WORST,
+            scores=dict.fromkeys(scored.scores, caveats.WORST),
+            regret=np.inf,
+            regrets=dict.fromkeys(steps, np.inf),
+            lifetimes=sum(record["result"]["lifetimes"] for record in finished),
+        )
+        return Standing(name, failed, False, records)
     regrets, gaps = (np.vstack([record["totals"][key] for record in records]) for key in ("regrets", "gaps"))
     result = estimate(records[0]["totals"]["steps"], regrets, gaps)
     if all("budget_regrets" in record["totals"] for record in records):
         split = (np.hstack([one["totals"][key] for one in records]) for key in ("budget_regrets", "excess_samples"))
         result = with_budget_split(result, *split)
-    return Standing(name, result, records[0].get("reference", False))
+    return Standing(name, result, records[0].get("reference", False), records)
 
 
 def task_table(task: str, ranked: list[Standing]) -> Table:

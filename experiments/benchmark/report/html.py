@@ -11,14 +11,16 @@ from matplotlib.figure import Figure
 from timely_env.experiments.benchmark import manifests
 from timely_env.experiments.benchmark.folder import Store
 from timely_env.experiments.benchmark.records import Record
-from timely_env.experiments.output.plotting import to_png
+from timely_env.experiments.output.plotting import to_image, to_png
 from timely_env.model.system import System
 from timely_env.utils.files import write_whole
 
 
 def write_picture(folder: Path, name: str, figure: Figure, alt: str) -> tuple[str, str]:
-    """Write a figure to `plots/`. Returns its description and its data, for the page."""
-    write_whole(folder / "plots" / f"{name}.png", png := to_png(figure))
+    """Write a figure to `plots/`, as PNG and PDF. Returns its description and its data, for the page."""
+    write_whole(folder / "plots" / f"{name}.png", png := to_png(figure, dpi=150))
+    figure.set_layout_engine(None)  # the layout is the slow part, and is done
+    write_whole(folder / "plots" / f"{name}.pdf", to_image(figure, "pdf", dpi=300))
     return alt, base64.b64encode(png).decode()
 
 

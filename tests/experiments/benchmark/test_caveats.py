@@ -1,0 +1,169 @@
+"""A caveat must reach every file that shows its number. The folders are built from the shipped runs, with no training."""
+
+import copy
+import csv
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+
+from timely_env.experiments.benchmark import summary
+from timely_env.experiments.benchmark.catalog import make_protocol
+from timely_env.experiments.benchmark.custom_agents import train_own
+from timely_env.experiments.benchmark.folder import Store
+from timely_env.experiments.benchmark.protocol import Run
+from timely_env.experiments.benchmark.records import Result
+from timely_env.experiments.benchmark.references import references
+from timely_env.experiments.benchmark.report import html, plots, writing
+from timely_env.experiments.benchmark.report.loading import view_of
+from timely_env.experiments.benchmark.runs import execute
+from timely_env.utils import usage
+
+#: For each agent, what its records hold and the mark that it must get.
+CAVEATS = {
+    "diverges": ({}, "runs failed"),
+    "unseen": ({"steps_seen": False}, "steps not counted"),
+    "claims": ({"steps_stated": True}, "steps as it stated"),
+    "overruns": ({"over_steps": True, "steps": 12_800_000}, "over its steps"),
+    "helped": ({"used": ["solver"]}, "used solver"),
+    "doubtful": ({}, "scored with a warning"),
+}
+
+
+def build(folder, name, tasks, agents, like="ppo"):
+    """A folder in which each of `agents` has the shipped runs of `like`, with its caveat."""
+    protocol = make_protocol(name, tasks, agents, None, None, None, dict.fromkeys(agents, print))
+    shipped = {tuple(one["run"][key] for key in ("task", "policy", "seed")): one for one in references(name)}
+    store = Store(folder)
+    store.claim(protocol, {})
+    for run in protocol.runs():
+        if run.policy == "diverges" and run.seed >= 2:
+            store.save(run, Result(failure="ValueError: the action is NaN"))
+            continue
+        record = copy.deepcopy(shipped[run.task, like if run.policy in agents else run.policy, run.seed])
+        record |= {"run": run.stored()} | CAVEATS.get(run.policy, [{}])[0]
+        if run.policy == "doubtful":
+            record["result"]["played"] = {"warnings": ["its actions were clipped"]}
+        store.save(run, Result(record))
+    return store
+
+
+def rows_of(path):
+    with path.open() as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    monkeypatch.setattr(html, "to_png", lambda *_, **__: b"")
+    monkeypatch.setattr(html, "to_image", lambda *_, **__: b"")
+
+
+@pytest.mark.parametrize(
+    ("protocol", "task", "like", "agents"),
+    [
+        ("100k-v2", "RenewalMAFBudget", "ppo", list(CAVEATS)),
+        ("online-v1", "Unknown", "plug-in", ["diverges", "helped"]),
+    ],
+)
+def test_each_caveat_reaches_each_file(timely, tmp_path, no_pictures, protocol, task, like, agents):
+    folder = build(tmp_path / "out", protocol, [task], [*agents, "clean"], like).folder
+    terminal = timely("report", "out")[1]
+    page, latex, table = ((folder / name).read_text() for name in ("report.html", "leaderboard.tex", "table.tex"))
+    runs, board = rows_of(folder / "results.csv"), rows_of(folder / "leaderboard.csv")
+    lines = (re.search(rf"^{first} & .*", table, re.M)[0] for first in ("task", f"{task}-v0"))
+    headers, cells = (re.sub(r"\\rotatebox\{90\}\{(.*?)\}", r"\1", line).split(" & ") for line in lines)
+    for agent in agents:
+        mark = CAVEATS[agent][1]
+        for text in (terminal, latex, "\n".join(re.findall('<th scope="row">.*', page))):
+            lines = [line for line in text.splitlines() if agent in line]
+            assert lines and all(mark in line for line in lines)
+        assert {mark in row["caveats"] for row in board if row["policy"] == agent} == {True}
+        assert any(mark.removeprefix("runs ") in row["caveats"] for row in runs if row["policy"] == agent)
+        letter = re.search(r"\\textsuperscript\{\w\}", cells[headers.index(agent)])[0]
+        assert re.search(re.escape(letter) + f"[^.]*{mark}", table)
+    assert "clean (" not in terminal + latex + page and "superscript" not in cells[headers.index("clean")]
+    assert not any(row["caveats"] for row in runs + board if row["policy"] == "clean")
+    assert [row["score"] == "-inf" for row in runs if row["policy"] == "diverges"][:4] == [False, False, True, True]
+    assert [row["policy"] for row in board if row["task"] == board[0]["task"]][-1] == "diverges"
+    assert r"\infty" in cells[headers.index("diverges")] and "nan" not in (latex + table).lower()
+    assert {row["steps"] for row in runs if row["policy"] == "unseen"} <= {""}
+    assert not re.search(r"unseen.*100,000|unseen.*99,", latex)
+
+
+def test_a_failed_run_is_the_worst_in_every_statistic():
+    def entry(scores):
+        records = [{"result": {"score": score, "interval": (score, score)}} for score in scores]
+        return summary.Entry("task", ["agent"], records, summary.iqm_interval([records]))
+
+    one, three = entry([-np.inf, 0.1, 0.2, 0.6, 0.9]), entry([-np.inf] * 3 + [0.99] * 2)
+    assert one.score[:2] == (pytest.approx(0.3), -np.inf) and three.score.value == -np.inf
+    assert summary.chance_to_beat([(three, entry([-1e9]))]).value == pytest.approx(0.4)
+    assert summary.chance_to_beat([(three, three)]).value == pytest.approx(0.5)
+
+
+def test_a_folder_in_which_every_run_failed_has_a_report(timely, tmp_path, no_pictures):
+    for name, task in (("100k-v2", "RenewalMAFBudget"), ("online-v1", "Unknown")):
+        store = Store(tmp_path / name)
+        store.claim(protocol := make_protocol(name, [task], ["a:b"]), {})
+        for run in protocol.runs():
+            store.save(run, Result(failure="MemoryError"))
+        assert timely("report", name)[0] == 0
+        assert [row["failed"] for row in rows_of(store.folder / "results.csv")] == ["True"] * len(protocol.runs())
+
+
+@pytest.mark.parametrize(("seen", "told", "stated"), [(0, 500, True), (100, 500, True), (500, 500, False)])
+def test_steps_beyond_those_seen_are_stated(seen, told, stated):
+    def agent(task, steps, seed):
+        usage.tally[0] += seen
+        yield told, "policy"
+
+    assert train_own(Run("task", "agent", {}, {}, 0, 500), lambda *_: None, agent).stated == stated
+
+
+@pytest.mark.parametrize("task", ["Timely/UnknownBudget-v0", "Timely/Changing-v0"])
+@pytest.mark.parametrize("used", [[], ["solver"]])
+def test_an_online_learner_is_marked_only_for_its_own_help(task, used):
+    def learn(env, seed):
+        for name in used:
+            usage.note(name)
+        env.reset()
+        while True:
+            env.step(env.action_space.sample())
+
+    result = execute(Run(task, "mine", {}, {"scoring_seed": 0, "lifetimes": 1}, 0, 20, None, "online"), None, learn)
+    assert result.record["used"] == used
+
+
+def test_curves_show_the_score_that_ranks(tmp_path):
+    (entries,) = view_of(build(tmp_path, "100k-v2", ["RenewalMAFBudget"], ["mine"], "ppo-stock")).by_task.values()
+    (panel,) = plots.task_plots(entries[:1])["curves"].axes
+    scores = panel.lines[0].get_ydata()
+    assert panel.get_ylabel() == "constrained score" and panel.get_ylim()[0] < scores.min()
+    assert scores[-1] == pytest.approx(entries[0].score.value, abs=1e-3)
+    assert scores[-1] != pytest.approx(entries[0].estimate(summary.PRICED).value, abs=1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_twenty_tasks_and_a_dozen_agents_fit_a_paper(tmp_path, monkeypatch):
+    def curves_of_one(entries):
+        return plots.task_plots(entries) if entries[0].task == "Timely/RenewalMAFBudget-v0" else {}
+
+    monkeypatch.setattr(writing, "task_plots", curves_of_one)
+    store = build(tmp_path, "100k-v2", None, ["diverges", "helped", "my_agent:train & 100%"])
+    store.kind.report(store)
+    names = ("RenewalMAFBudget-v0-curves", "core-profiles")
+    figures = "\n\n".join(rf"\noindent\includegraphics[width=225pt]{{plots/{name}.pdf}}" for name in names)
+    (tmp_path / "paper.tex").write_text(
+        r"\documentclass{article}\usepackage{booktabs,graphicx}"
+        rf"\begin{{document}}\input{{table}}{figures}\end{{document}}"
+    )
+    log = subprocess.run(
+        ["pdflatex", "-interaction=nonstopmode", "paper"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert log.returncode == 0 and "(2 pages" in log.stdout.replace("\n", ""), log.stdout
+    assert "Overfull" not in log.stdout and "too large" not in log.stdout
+    assert re.search(r"^task & .*", (tmp_path / "table.tex").read_text(), re.M)[0].count(" & ") >= 12
