@@ -3,12 +3,13 @@
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from gymnasium.spaces import flatdim
 
+from timely_env.agents import overrides
 from timely_env.agents.budget.meet_budget import BudgetNotMet, shift_own_policy
 from timely_env.agents.budget.search import fewest_steps
 from timely_env.agents.policy.learned import Policy
@@ -32,6 +33,7 @@ def train(
     seed: int = 0,
     watch: Callable[[int, Policy], None] | None = None,
     meet_budget: bool | None = None,
+    settings: Mapping[str, Any] | None = None,
     **keywords: Any,
 ) -> Policy:
     """Train `agent` on `task` from scratch, on one core. One seed gives one policy on one machine.
@@ -45,13 +47,16 @@ def train(
         watch: Called now and then with the steps taken and the policy so far.
         meet_budget: Whether to spend the last tenth or so of the steps on `meet_budget`, where the budget can be
             broken. By default every agent does, but for `ppo-stock` and `ppo-default`.
+        settings: Hyperparameters in place of the agent's own, such as `{"control_variate": False}`. The page on
+            agents lists them. The policy's `about["settings"]` records them.
         **keywords: Those of `gym.make`, such as `System` fields.
 
     Returns:
         The final policy. If it could not be brought to the budget, a warning says so.
 
     Raises:
-        ValueError: If the agent is unknown, or does not fit the task's actions.
+        ValueError: If the agent is unknown, or does not fit the task's actions. Also if a setting is unknown, is out
+            of range, or would be ignored.
         ModuleNotFoundError: For `ppo-jax`, if the extra `jax` is not installed.
 
     Examples:
@@ -60,7 +65,7 @@ def train(
         >>> policy([[0.1], [0.9]]).shape
         (2, 1)
     """
-    return _train(task, agent, steps, [seed], watch, meet_budget, keywords)[0]
+    return _train(task, agent, steps, [seed], watch, meet_budget, overrides.checked(settings), keywords)[0]
 
 
 def train_seeds(
@@ -70,6 +75,7 @@ def train_seeds(
     seeds: Iterable[int] = range(5),
     steps: int | None = None,
     meet_budget: bool | None = None,
+    settings: Mapping[str, Any] | None = None,
     **keywords: Any,
 ) -> list[Policy]:
     """`train` for several seeds. `ppo-jax` runs them side by side, in one compiled program, and the others in turn.
@@ -82,6 +88,7 @@ def train_seeds(
         seeds: From 1 to 256 seeds.
         steps: The most environment steps for each seed.
         meet_budget: As for `train`.
+        settings: As for `train`.
         **keywords: Those of `gym.make`, such as `System` fields.
 
     Returns:
@@ -93,7 +100,7 @@ def train_seeds(
     seeds = list(itertools.islice(seeds, MAX_SEEDS + 1)) if isinstance(seeds, Iterable) else []
     if not 1 <= len(seeds) <= MAX_SEEDS:
         raise ValueError(f"seeds must be a list of 1 to {MAX_SEEDS:,} seeds. Pass one such as range(5).")
-    return _train(task, agent, steps, seeds, None, meet_budget, keywords)
+    return _train(task, agent, steps, seeds, None, meet_budget, overrides.checked(settings), keywords)
 
 
 def _train(
@@ -103,6 +110,7 @@ def _train(
     seeds: list[int],
     watch: Callable[[int, Policy], None] | None,
     meet_budget: bool | None,
+    given: dict[str, Any],
     keywords: dict[str, Any],
 ) -> list[Policy]:
     task, problem = task_id(task), make_problem(task, keywords)
@@ -111,6 +119,7 @@ def _train(
     settings = settings_for(agent, task, problem, meet_budget)
     if not can_play(agent, problem):
         raise cannot_play(agent, [problem])
+    settings = overrides.overridden(agent, settings, given, problem)
     if steps is not None:
         settings["steps"] = checks.whole("steps", steps, MIN_STEPS, MAX_STEPS)
     seeds = [checks.whole("seed", seed, 0, MAX_SEED) for seed in seeds]
@@ -119,6 +128,7 @@ def _train(
     about = {"agent": agent, "seed": seeds[0], "system": made_for.system, "max_wait": made_for.max_wait}
     about |= {"chose_max_wait": True} if made_for.chose_max_wait else {}
     about |= {"belief": made_for.belief} if "belief" in problem.keywords() and made_for.max_wait else {}
+    about |= {"settings": given} if given else {}
     due = [share * settings["steps"] for share in CHECKPOINTS]
     before, tenth = 0, settings["steps"] // 10
 
@@ -130,6 +140,7 @@ def _train(
             watch(taken, Policy(current(), task, sizes, about | {"steps": taken}, spaces))
 
     learning = settings | {"steps": settings["steps"] - _steps_for_budget(settings, problem)}
+    overrides.require_room(learning, given)
     if settings["algorithm"] == "ppo-jax":
         extras.require_jax(f"agent {agent}")
         from timely_env.agents.learners.ppo_jax.training import learn_seeds

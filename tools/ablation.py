@@ -4,11 +4,10 @@ Usage: python tools/ablation.py    (about ten core-minutes)
 """
 
 from typing import Any
-from unittest import mock
 
 import numpy as np
 
-from timely_env.agents import train
+from timely_env.agents import train_seeds
 from timely_env.agents.settings import settings_for
 from timely_env.baselines import score
 from timely_env.experiments.benchmark.protocol import protocol_table
@@ -17,24 +16,23 @@ from timely_env.tasks.registry import make_problem
 
 TASKS = ("Timely/TimelineMAF-v0", "Timely/RenewalRR-v0")
 SEEDS = {"100k-v1": 5, "3m-v1": 3}
-#: The setting that turns each addition on, and what stands in for it.
+#: The key in `settings.toml` that turns each addition on, and the settings of a run without it.
 ADDITIONS: dict[str, tuple[str, dict[str, Any]]] = {
-    "the noise schedule": ("log_std", {"log_std_init": -1.5}),
-    "the bounds penalty": ("bounds_penalty", {"entropy_bonus": 0.0}),
-    "the control variate": ("hindsight", {}),
-    "the cut-off": ("horizon", {"gamma": 0.7}),
-    "averaged weights": ("average_from", {}),
+    "the noise schedule": ("log_std", {"log_std": None, "log_std_init": -1.5}),
+    "the bounds penalty": ("bounds_penalty", {"bounds_penalty": 0}),
+    "the control variate": ("hindsight", {"control_variate": False}),
+    "the cut-off": ("horizon", {"advantage_horizon": None, "gamma": 0.7}),
+    "averaged weights": ("average_from", {"average_from": None}),
 }
 
 
 def without(addition: str, task: str, protocol: str) -> list[float]:
     """Each seed's score, or none where the task does not use the addition."""
-    (key, instead), table = ADDITIONS[addition], protocol_table(protocol)
-    settings = settings_for("ppo", task, make_problem(task, {}), False) | instead
-    if not settings.pop(key, None):
+    (key, settings), table = ADDITIONS[addition], protocol_table(protocol)
+    if not settings_for("ppo", task, make_problem(task, {})).get(key):
         return []
-    with mock.patch("timely_env.agents.training.settings_for", lambda *_: dict(settings)):
-        policies = [train(task, steps=table["steps"], seed=seed) for seed in range(SEEDS[protocol])]
+    seeds = range(SEEDS[protocol])
+    policies = train_seeds(task, "ppo", seeds=seeds, steps=table["steps"], meet_budget=False, settings=settings)
     return [
         score(policy, task, table["scoring_seed"], steps=table["scoring_steps"]).score or 0.0 for policy in policies
     ]

@@ -69,7 +69,8 @@ def _sizes(settings: dict[str, Any]) -> tuple[int, int, int, int]:
     steps = settings["steps"]
     population = min(settings["population"], steps - 1)
     length = min(settings["n_steps"], steps // (population + 1))
-    generations = min(settings["generations"], max((steps // (length * LEAST_COPIES) - 1) // population, 1))
+    most_plays = steps // (length * settings.get("least_copies", LEAST_COPIES))
+    generations = min(settings["generations"], max((most_plays - 1) // population, 1))
     plays = generations * population + 1
     copies = steps // (plays * length)
     return generations, population, copies, steps // (plays * copies)  # longer plays use up what rounding leaves

@@ -43,7 +43,7 @@ def learn(task: str, problem: Problem, settings: dict[str, Any], seed: int, repo
     """Train within `settings["steps"]`. Return the steps taken and the deterministic actor."""
     steps, envs = settings["steps"], settings["envs"]
     length = min(settings["n_steps"], steps)
-    envs = max(min(envs, steps // (length * LEAST_ROUNDS)), 1)
+    envs = max(min(envs, steps // (length * settings.get("least_rounds", LEAST_ROUNDS))), 1)
     endless: dict[str, Any] = {"max_episode_steps": -1} if "spans" in settings else {}
     vector_env = gym.make_vec(spec_for(task, problem), envs, autoreset_mode="SameStep", **endless)
     vector_env = for_networks(vector_env, problem)
@@ -110,14 +110,19 @@ def _build(settings: dict[str, Any], env: VecEnv, length: int, seed: int) -> Any
     layers = {"pi": settings["layers"], "vf": settings["critic_layers"], "qf": settings["critic_layers"]}
     network: dict[str, Any] = {"net_arch": layers, "optimizer_kwargs": {"fused": True}}
     if settings["algorithm"] == "ppo":
+        if (rollout := length * env.num_envs) < 2 * settings["minibatches"]:
+            raise ValueError(
+                f"a rollout of {rollout} steps is too short for {settings['minibatches']} minibatches of 2 or more. "
+                "Lower minibatches, or raise envs or n_steps."
+            )
         network["log_std_init"] = settings.get("log_std_init", 0.0)
-        bounded = isinstance(env.action_space, gym.spaces.Box) and "bounds_penalty" in settings
+        bounded = isinstance(env.action_space, gym.spaces.Box) and settings.get("bounds_penalty")
         common["policy"] = BoundsPenaltyPolicy if bounded else common["policy"]
         return PPO(
             **common,
-            ent_coef=settings["bounds_penalty"] if bounded else settings["entropy_bonus"],
+            ent_coef=settings["bounds_penalty"] if bounded else settings.get("entropy_bonus", 0.0),
             n_steps=length,
-            batch_size=length * env.num_envs // settings["minibatches"],
+            batch_size=rollout // settings["minibatches"],
             n_epochs=settings["epochs"],
             gae_lambda=settings["gae_lambda"],
             clip_range=settings["clip_range"],

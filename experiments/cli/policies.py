@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import dataclasses
+import json
 import sys
 from pathlib import Path
 from typing import Any
@@ -38,6 +39,14 @@ def add_commands(commands: Any) -> None:
                 "--meet-budget",
                 action=argparse.BooleanOptionalAction,
                 help="end by shifting the policy onto its budget (default: yes, but for ppo-stock and ppo-default)",
+            )
+            parser.add_argument(
+                "--set",
+                action="append",
+                type=_setting,
+                metavar="KEY=VALUE",
+                help="change one of the agent's settings, such as gamma=0.9, layers=[32,32] or average_from=none "
+                "(repeatable)",
             )
             shared.add_output(parser, "FILE", "the policy file (default: results/TASK_AGENT_seedN.npz)")
         else:
@@ -81,11 +90,25 @@ def _add_model_options(parser: Any) -> None:
     add("--wrapper", metavar="MODULE:CALLABLE", help="a function that wraps an environment as in training, or none")
 
 
+def _setting(text: str) -> tuple[str, Any]:
+    """A name and its value, which is read as JSON, but with Python's `True`, `False` and `None` too."""
+    name, _, value = text.partition("=")
+    try:
+        return name.strip(), json.loads(value.lower().replace("none", "null"))
+    except (ValueError, RecursionError):
+        raise argparse.ArgumentTypeError(
+            f"cannot read {text[:60]!r}. Write KEY=VALUE, with a value such as 0.9, [32,32], true, false or none."
+        ) from None
+
+
 def train(options: Options) -> None:
     """Train one agent on one task, save its policy, and score it."""
     from timely_env import agents
 
     task, keywords = _task_and_keywords(options)
+    given = dict(options.set or ())
+    if len(given) < len(options.set or ()):
+        raise ValueError("--set names a setting twice. Give each once.")
     own = settings.settings_for(options.agent, task, make_problem(task, keywords))["steps"]
     path = options.out or Path("results") / f"{file_stem(task)}_{options.agent}_seed{options.seed}.npz"
     shared.guard(options, [path])
@@ -97,6 +120,7 @@ def train(options: Options) -> None:
             seed=options.seed,
             watch=lambda steps, _: bar.reach(steps),
             meet_budget=options.meet_budget,
+            settings=given,
             **keywords,
         )
     policy.save(path, overwrite=options.force)

@@ -22,6 +22,7 @@ PARTS: dict[str, Callable[..., str]] = {
     "ids": tables.ids,
     "keywords": tables.keywords,
     "settings": tables.settings,
+    "agent-settings": tables.agent_settings,
     "spaces": tables.spaces,
     "baselines": tables.baselines,
     "protocols": tables.protocols,

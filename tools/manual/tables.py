@@ -6,6 +6,7 @@ from typing import Any
 
 from gymnasium.spaces import Box
 
+from timely_env.agents.setting_types import SETTINGS
 from timely_env.builtin.catalog import TASKS
 from timely_env.experiments.benchmark.protocol import DEFAULT, PROTOCOLS, protocol_table
 from timely_env.model.system import FIELDS
@@ -59,6 +60,12 @@ def settings(page: str) -> str:
     rows = [[code(short_name(task)), *(_shown(system[name]) for name in varied)] for task, system in systems.items()]
     common = ", ".join(f"`{name}` {_shown(value)}" for name, value in shared.items() if value is not None)
     return f"All have {common}. They differ in these:\n\n" + table(["task", *map(code, varied)], rows)
+
+
+def agent_settings() -> str:
+    """The settings that `train` takes."""
+    rows = [[code(name), setting.meaning, setting.values.words] for name, setting in SETTINGS.items()]
+    return table(["setting", "meaning", "values"], rows, left=3)
 
 
 def _shown(value: Any) -> str:
