@@ -42,12 +42,26 @@ class Wide(toy_tasks.Lazy):
         return np.full((len(observations), 60), 2.0)
 
 
-@pytest.mark.parametrize("model", [toy_tasks.Lazy, toy_tasks.Budgeted, toy_tasks.Slots, Wide])
-def test_it_beats_the_floor_of_a_users_task(model):
+def trained_on(model, steps):
     task = f"Search/{model.__name__}-v0"
     register(task, model)
-    try:
-        policy = train(task, "linear-search", steps=60_000, seed=1000)
-        assert score(policy, task, steps=32_768).gain > 0.02
-    finally:
-        gym.registry.pop(task)
+    return train(task, "linear-search", steps=steps, seed=1000)
+
+
+@pytest.fixture(autouse=True)
+def _forget_the_tasks():
+    yield
+    for task in [task for task in gym.registry if task.startswith("Search/")]:
+        del gym.registry[task]
+
+
+@pytest.mark.parametrize("model", [toy_tasks.Lazy, toy_tasks.Budgeted, toy_tasks.Slots])
+def test_it_beats_the_floor_of_a_users_task(model):
+    policy = trained_on(model, 60_000)
+    assert score(policy, policy.task, steps=32_768).gain > 0.02
+
+
+@pytest.mark.slow
+def test_it_learns_with_many_observations_and_actions():
+    # The search starts from a wait of 2, and at this age the best is no wait.
+    assert trained_on(Wide, 60_000)(np.full((60, 2), 1.0)).mean() < 1.8
