@@ -160,6 +160,8 @@ def draw_curves(panel: Axes, entries: list[Entry]) -> None:
             lowest, highest = min(lowest, low.min()), max(highest, high.max())
     if field != "regret":
         _score_axis(panel, lowest, max(highest, 1.0))
+    if not any(entry.is_agent and entry.finished for entry in entries):
+        panel.set_xlim(1, 10)  # a logarithmic axis cannot find its limits without a point
     panel.set(xscale="log", xlabel="environment steps", ylabel=name, title=short_name(entries[0].task))
     panel.xaxis.set_minor_formatter(NullFormatter())
     add_legend(panel, loc="best")
