@@ -48,8 +48,8 @@ def test_a_killed_worker_costs_nothing():
 
 
 def test_a_crash_fails_one_run_and_spares_the_worker():
-    Path("broken").touch()
     with cluster("far", "--no-nanny") as (address, _):
+        Path("far/broken").touch()
         command = [*ONE_TASK, "--agent", "toy_agents:fragile", "--seeds", "3", "--out", "out", "--scheduler", address]
         err = start(*command).communicate(timeout=120)[1]
     assert "2 runs failed" in err and "exit code 3" in err  # one seed raises, and one ends its process

@@ -6,7 +6,6 @@ import pickle
 from pathlib import Path
 
 import gymnasium as gym
-import numpy as np
 import pytest
 
 import timely_env
