@@ -81,7 +81,7 @@ def _observation_statistics(env: VectorEnv, length: int, rng: np.random.Generato
     space, seen = env.single_action_space, [env.reset(seed=int(rng.integers(2**63)))[0]]
     for _ in range(length):
         if isinstance(space, Discrete):
-            actions: Any = rng.integers(space.n, size=env.num_envs)
+            actions: Any = rng.integers(flatdim(space), size=env.num_envs)
         else:
             actions = rng.uniform(-1, 1, (env.num_envs, flatdim(space))).astype(np.float32)
         seen.append(env.step(actions)[0])
