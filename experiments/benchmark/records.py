@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, NotRequired, TypedDict
 class Record(TypedDict):
     """What a run leaves under every protocol. `reference` marks one that came with the package.
 
-    `used` names the help that the agent called on. A record with a `failure` stands for a failed run, and is not stored.
+    `used` names the help that the agent called on. One with a `failure` stands for a failed run, and is not stored.
     """
 
     run: dict[str, Any]

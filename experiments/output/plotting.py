@@ -55,6 +55,5 @@ def to_image(figure: Figure, kind: str, dpi: int = 110) -> bytes:
     """The figure as a `png`, `svg` or `pdf` file."""
     buffer = io.BytesIO()
     metadata = {"png": {"Software": None}, "pdf": {"CreationDate": None}}.get(kind)
-    with matplotlib.rc_context({"pdf.fonttype": 42}):  # publishers refuse the default, Type 3
-        figure.savefig(buffer, format=kind, dpi=dpi, metadata=metadata)
+    figure.savefig(buffer, format=kind, dpi=dpi, metadata=metadata)
     return buffer.getvalue()

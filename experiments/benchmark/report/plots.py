@@ -61,14 +61,14 @@ def _legend_below(panel: Axes, figure: Figure) -> None:
     if inside := panel.get_legend():
         inside.remove()
     names = [line for artist in panel.get_children() for line in (artist.get_gid() or "").splitlines()]
-    columns = max(1, min(3, 56 // (max(map(len, names), default=0) + 6)))
+    columns = max(1, min(3, 60 // (max(map(len, names), default=0) + 6)))
     add_legend(
         panel, figure, loc="outside lower center", ncols=columns, frameon=False, columnspacing=1, handlelength=1.5
     )
     figure.set_figheight(figure.get_figheight() + 0.15 * np.ceil(len(names) / columns))
 
 
-def _marked(name: str, records: list[Any], width: int = 46) -> str:
+def _marked(name: str, records: list[Any], width: int = 24) -> str:
     """A name and its runs' caveats, in lines of at most `width` characters."""
     return textwrap.fill(name[:60] + caveats.marks(records), width)
 
@@ -276,7 +276,7 @@ def draw_budget(panel: Axes, entries: list[Entry]) -> None:
         panel.plot(rates, [place] * len(rates), "o", color=colours.get(entry.names[0], "black"), alpha=0.6)
     if best["max_rate"]:
         panel.axvline(1, color="black", linewidth=0.8, linestyle="--")
-    names = [_marked(label(entry.names, best["exact"]), entry.records, 24) for entry in entries]
+    names = [_marked(label(entry.names, best["exact"]), entry.records) for entry in entries]
     panel.set_yticks(range(len(entries)), names, parse_math=False)
     panel.invert_yaxis()
     panel.set(xlabel="rate / budget" if best["max_rate"] else "rate", title="Budget use")

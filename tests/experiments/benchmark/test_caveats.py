@@ -1,4 +1,4 @@
-"""A caveat must reach every file that shows its number. The folders are built from the shipped runs, with no training."""
+"""A caveat must reach every file that shows its number. The folders are built from the shipped runs."""
 
 import copy
 import csv
@@ -73,7 +73,7 @@ def test_each_caveat_reaches_each_file(timely, tmp_path, no_pictures, protocol, 
     terminal = timely("report", "out")[1]
     page, latex, table = ((folder / name).read_text() for name in ("report.html", "leaderboard.tex", "table.tex"))
     runs, board = rows_of(folder / "results.csv"), rows_of(folder / "leaderboard.csv")
-    lines = (re.search(rf"^{first} & .*", table, re.M)[0] for first in ("task", f"{task}-v0"))
+    lines = (re.search(rf"^{first} & .*(?= \\\\)", table, re.M)[0] for first in ("task", f"{task}-v0"))
     headers, cells = (re.sub(r"\\rotatebox\{90\}\{(.*?)\}", r"\1", line).split(" & ") for line in lines)
     for agent in agents:
         mark = CAVEATS[agent][1]
@@ -156,7 +156,8 @@ def test_twenty_tasks_and_a_dozen_agents_fit_a_paper(tmp_path, monkeypatch):
     store = build(tmp_path, "100k-v2", None, ["diverges", "helped", "my_agent:train & 100%"])
     store.kind.report(store)
     names = ("RenewalMAFBudget-v0-curves", "core-profiles")
-    figures = "\n\n".join(rf"\noindent\includegraphics[width=225pt]{{plots/{name}.pdf}}" for name in names)
+    size = r"height=0.45\textheight,width=\linewidth,keepaspectratio"
+    figures = "\n\n".join(rf"\noindent\includegraphics[{size}]{{plots/{name}.pdf}}" for name in names)
     (tmp_path / "paper.tex").write_text(
         r"\documentclass{article}\usepackage{booktabs,graphicx}"
         rf"\begin{{document}}\input{{table}}{figures}\end{{document}}"

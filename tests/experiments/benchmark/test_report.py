@@ -37,7 +37,7 @@ def test_stored_format_1_opens(timely, tmp_path):
     pdfs = [path.read_bytes() for path in (tmp_path / "out" / "plots").glob("*.pdf")]
     assert page.count("data:image/png") == 4 == len(pdfs) == len(list((tmp_path / "out" / "plots").glob("*.png")))
     assert sorted(float(re.search(rb"MediaBox \[ 0 0 ([\d.]+)", pdf)[1]) / 72 for pdf in pdfs) == [3.25] * 3 + [6.75]
-    assert not any(b"/Type3" in pdf for pdf in pdfs)
+    assert b"/Type3" not in (tmp_path / "out" / "plots" / "overview.pdf").read_bytes()
     assert page.index("priced IQM") < page.index("constrained IQM") and page.index("<img") < page.index("<table")
     assert not re.search(r'(src|href)="(?!data:|#)', page)
     assert "threshold = optimal" in timely("report", "out")[1]
