@@ -85,6 +85,7 @@ def overview_plot(by_task: dict[str, list[Entry]]) -> Figure | None:
         styles[name] = ("o", colour, _marked(name, runs, 30))
     height = 1.1 + (0.15 + 0.02 * len(styles)) * len(tasks) + 0.2 * (len(styles) // 4)
     figure, (panel,) = new_figure(size=(TWO_COLUMNS, min(height, 8.2)))
+    off_scale: dict[int, int] = {}  # how many values each row has written at its left edge
     for place, (name, (marker, colour, shown)) in enumerate(styles.items()):
         found = [(row, entry) for row, task in enumerate(tasks) for entry in by_task[task] if name in entry.names]
         points = [(row + 0.6 * (place / (len(styles) - 1) - 0.5), e.estimate(CONSTRAINED)) for row, e in found]
@@ -92,22 +93,19 @@ def overview_plot(by_task: dict[str, list[Entry]]) -> Figure | None:
         face = "white" if name == "threshold" else colour
         panel.plot(np.maximum(scores, LEFT_EDGE), heights, marker, color=colour, mfc=face, ms=4.5, gid=shown)
         for height, score in zip(heights[scores < LEFT_EDGE], scores[scores < LEFT_EDGE], strict=True):
-            panel.text(
-                LEFT_EDGE - 0.02,
-                height,
-                f"{score:.1f}" if score > caveats.WORST else "failed",
-                color=colour,
-                fontsize=7,
-                ha="right",
-                va="center",
-            )
+            row = round(height)
+            before = off_scale[row] = off_scale.get(row, -1) + 1
+            at = LEFT_EDGE - 0.02 - 0.1 * (before // 2), row + (0.22 if before % 2 else -0.22)
+            text = f"{score:.1f}" if score > caveats.WORST else "failed"
+            panel.text(*at, text, color=colour, fontsize=7, ha="right", va="center")
+    left = LEFT_EDGE - 0.12 - 0.1 * (max(off_scale.values(), default=0) // 2)
     for row in range(0, len(tasks), 2):
         panel.axhspan(row - 0.5, row + 0.5, color="#f2f4f6", zorder=0)
     for score, name in ((0, "floor"), (1, "optimum")):
         panel.axvline(score, color="black", linewidth=0.8, linestyle="--", zorder=1)
         panel.text(score, -0.55, name, ha="center", va="bottom")
     panel.set_yticks(range(len(tasks)), map(short_name, tasks))
-    panel.set(ylim=(len(tasks) - 0.5, -0.5), xlim=(LEFT_EDGE - 0.12, max(panel.get_xlim()[1], 1.05)))
+    panel.set(ylim=(len(tasks) - 0.5, -0.5), xlim=(left, max(panel.get_xlim()[1], 1.05)))
     panel.set_xticks(np.linspace(0, 1, 5))
     panel.set_xlabel(f"constrained score (one below {LEFT_EDGE} is drawn there, beside its value)")
     panel.grid(False, axis="y")

@@ -183,7 +183,7 @@ def chance_tables(by_task: dict[str, list[Entry]]) -> list[Table]:
     for name, others in pairs.items():
         chances = sorted((chance_to_beat(shared), other, len(shared)) for other, shared in others.items())
         rows = [[other, "{:.2f} [{:.2f}, {:.2f}]".format(*chance), str(tasks)] for chance, other, tasks in chances]
-        marks = _marks([own for shared in others.values() for own, _ in shared])
+        marks = _marks(list({own.task: own for shared in others.values() for own, _ in shared}.values()))
         tables.append(
             Table(f"The chance that {name}{marks} beats each reference", ["reference", "chance [95%]", "tasks"], rows)
         )
