@@ -88,7 +88,7 @@ def ship(folder: Path) -> None:
 def draw_online() -> None:
     """The picture of the online page."""
     ranked = online.standings(references.references("online-v1"))
-    (ROOT / "docs/pictures/online.png").write_bytes(to_png(online_plots.overview(ranked), dpi=95))
+    (ROOT / "docs/pictures/online.png").write_bytes(to_png(online_plots.overview(ranked), dpi=170))
 
 
 if __name__ == "__main__":
