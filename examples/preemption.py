@@ -159,7 +159,7 @@ def main() -> None:
     parser.add_argument("--train", action="store_true", help="also train and score PPO")
     trains = parser.parse_args().train
     for task in ("Lab/Preemption-v0", "Lab/PreemptionHeavyTail-v0"):
-        model = gym.make(task).unwrapped.model
+        model = gym.make(task).get_wrapper_attr("model")
         low, high = score(baseline("optimal", task), task).mse_interval
         print(f"{task}: {model.floor_mse:.5f} without preemption, and {model.optimal_mse:.5f} with it")
         print(f"  the optimum, simulated: {low:.4f} to {high:.4f}")

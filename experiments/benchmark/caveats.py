@@ -39,7 +39,7 @@ def with_failures(store: "Store") -> list[Any]:
 
 def _failed_record(run: Run, reason: str, records: Sequence[Any]) -> dict[str, Any]:
     """It has the worst score, unless the task gives none."""
-    other = next((record for record in records if record["run"]["task"] == run.task), {})
+    other: Any = next((record for record in records if record["run"]["task"] == run.task), {})
     score = None if other and other["result"]["score"] is None else WORST
     interval = None if score is None else (score, score)
     return {

@@ -143,7 +143,7 @@ def entries(records: Sequence[Record], ranked_by: str = PRICED) -> dict[str, lis
     return found
 
 
-def _outcome(entry: Entry) -> list[float]:
+def _outcome(entry: Entry) -> list[Any]:
     return [entry.records[0]["result"].get(key) for key in ("mse", "rate", "regret")]
 
 
