@@ -78,6 +78,7 @@ def _ignored(settings: dict[str, Any], problem: Problem) -> dict[str, str]:
         (flatdim(space) == 1, ("choice_log_std",), "the task's action has one entry"),
         (discrete, (*noise, "bounds_penalty"), "the task's actions are discrete"),
         (settings.get("gamma") == 0, ("gae_lambda",), "gamma is 0"),
+        ("shared_units" in settings, ("layers", "critic_layers"), "shared_units is not None"),
         (not problem.max_rate, ("dual_gain", "bound_price"), "the task has no budget"),
     ]
     return {name: why for holds, names, why in cases if holds for name in names}

@@ -100,6 +100,7 @@ SETTINGS = {
     "bootstrap_delay": Setting("steps of an advantage before the critic is used", _whole(0, 1000), "lead"),
     "average_from": Setting("share of the run after which the weights are averaged", _or_off(_BELOW_ONE)),
     "per_process": Setting("whether each process has hidden units of its own", _FLAG),
+    "shared_units": Setting("hidden units of the network that the sources share", _or_off(_whole(1, 64))),
     "memory_spans": Setting("time scales of the feature extractor's moving sums", _list(_whole(2, 10**6), 32), "spans"),
     "pretraining_share": Setting("share of the steps that fits the feature extractor", _UP_TO_HALF, "prelude"),
     "dual_memory": Setting("`memory` of `OnlineReward`, as a share of the steps", _SHARE),

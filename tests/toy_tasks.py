@@ -54,10 +54,10 @@ class Solved(BestKnown):
         age = observations[:, 0]
         return self._cost(age + actions[:, 0]) - self._cost(np.maximum(age, 0.901201))
 
-    def text(self, age):
+    def text(self, age, actions):
         return f"age {age[0]:.2f}"
 
-    def draw(self, age, figure):
+    def draw(self, age, actions, figure):
         figure.subplots().bar([0], age)
 
 

@@ -1,7 +1,8 @@
 """Timely: a Gymnasium benchmark whose optimum is known. Importing it registers the tasks."""
 
 import timely_env.builtin.catalog
-import timely_env.online.catalog  # noqa: F401
+import timely_env.online.catalog
+import timely_env.slotted.catalog  # noqa: F401
 from timely_env.builtin.solving import constant_wait_performance, optimum, solve, threshold_performance
 from timely_env.model.system import System
 from timely_env.model.system_file import load_system, save_system

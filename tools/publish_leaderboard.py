@@ -78,8 +78,9 @@ def ship(folder: Path) -> None:
     ]
     merged = {slot(record, "seed"): record for record in (*references.own_file(name), *whole)}
     write_whole(references.FOLDER / f"{name}.json.gz", references.to_bytes(list(merged.values())))
-    if name == "3m-v2" and store.manifest()["name"] == name and "ppo" in store.manifest()["steps"]:
-        draw_sensing(summary.entries(records))
+    if name in ("3m-v2", "slotted-v1") and store.manifest()["name"] == name and "ppo" in store.manifest()["steps"]:
+        if name == "3m-v2":
+            draw_sensing(summary.entries(records))
         for task in map(short_name, store.manifest()["tasks"]):
             if not (path := ROOT / "agents" / "pretrained" / f"{task}.npz").exists():  # a released one stays
                 path.write_bytes((folder / "policies" / f"{task}_{SHIPPED.get(task, 'ppo')}_seed0.npz").read_bytes())

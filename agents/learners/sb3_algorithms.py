@@ -9,6 +9,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import torch
+from gymnasium.spaces import flatdim
 from stable_baselines3 import DQN, PPO, SAC, TD3
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
@@ -27,6 +28,7 @@ from timely_env.agents.ppo_additions.advantages import (
 from timely_env.agents.ppo_additions.bounds_penalty import BoundsPenaltyPolicy
 from timely_env.agents.ppo_additions.feature_training import FeatureWrapper, fit_extractor
 from timely_env.agents.ppo_additions.per_process_networks import split_by_process
+from timely_env.agents.ppo_additions.shared_network import share_among_sources
 from timely_env.agents.sb3.vec_env import TimelyVecEnv
 from timely_env.dual import VectorOnlineReward
 from timely_env.tasks.batches import bounds_of
@@ -65,9 +67,14 @@ def learn(task: str, problem: Problem, settings: dict[str, Any], seed: int, repo
     if settings["normalize"]:
         env = VecNormalize(env, gamma=settings["gamma"], clip_reward=np.inf)  # a clip would bias heavy tails
     with alone_on_one_core():
+        if "shared_units" in settings:
+            layers = [settings["shared_units"] * flatdim(env.action_space)]
+            settings = settings | {"layers": layers, "critic_layers": layers}
         model = _build(settings, env, length, seed)
         if settings.get("per_process"):
             split_by_process(model.policy, problem.profile.sources)
+        if "shared_units" in settings and problem.owners is not None:
+            share_among_sources(model.policy, problem.owners, settings["shared_units"])
         if "first_action" in settings:
             model.policy.action_net.bias.data[0] = settings["first_action"]
         model.set_logger(Logger(None, []))  # SB3's own would leave an empty folder behind

@@ -126,7 +126,7 @@ def given_fields(options: Options) -> dict[str, Any]:
 
 def task_keywords(options: Options) -> dict[str, Any]:
     """The options that were given, as keywords of `gym.make`."""
-    given = {"system": options.system and load_system(options.system), "max_wait": getattr(options, "max_wait", None)}
+    given = {"system": options.system and str(options.system), "max_wait": getattr(options, "max_wait", None)}
     return {name: value for name, value in given.items() if value is not None} | given_fields(options)
 
 

@@ -14,6 +14,7 @@ from timely_env.experiments.cli.options import Options, add_command, print_json
 from timely_env.experiments.output.terminal import print_table, progress_bar, tell
 from timely_env.model.system import without_link
 from timely_env.online.catalog import ONLINE_TASKS
+from timely_env.slotted.catalog import SLOTTED_TASKS
 from timely_env.tasks.registry import make_problem, task_id
 from timely_env.theory.solvers import SOLVERS, RenewalSolver
 from timely_env.utils.files import write_whole
@@ -59,7 +60,18 @@ def tasks(options: Options) -> None:
         for row in rows
     ]
     print_table(["task", "K", "feedback", "erasure", "budget", "floor", "optimum"], cells)
+    print()
+    print_table(
+        ["slotted task", "sources", "channels", "budget", "floor", "optimum"], list(map(_slotted, SLOTTED_TASKS))
+    )
     print(f"\nThe online tasks draw their links, so each lifetime has its own optimum:\n{', '.join(ONLINE_TASKS)}")
+
+
+def _slotted(task: str) -> list[str]:
+    own, known = SLOTTED_TASKS[task], make_problem(task, {}).references
+    best = f"{known.optimum.mse:#.5g}" + ("" if known.optimum.exact else " (best known)")
+    budget = f"{own['max_rate']:g}" if own["max_rate"] else "none"
+    return [task, str(len(own["sources"])), str(own["channels"]), budget, f"{known.floor_mse:#.5g}", best]
 
 
 def solve(options: Options) -> None:

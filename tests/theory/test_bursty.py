@@ -11,6 +11,7 @@ from timely_env.monte_carlo.estimators import ratio, standard_error
 from timely_env.theory import solution_cache
 from timely_env.theory.bursty import backoff, solver
 from timely_env.theory.rule_evaluation import run_rule
+from timely_env.utils.solution_cache import to_bytes
 
 each_row = pytest.mark.parametrize("row", EXPECTED["bursty"], ids=lambda row: row["task"])
 
@@ -65,7 +66,7 @@ def test_slow_solutions_are_cached_and_damage_costs_only_time(tmp_path, monkeypa
     (path := next(tmp_path.rglob("*.npz"))).write_bytes(path.read_bytes()[:90])
     assert ask() == ask() == 4851 and len(calls) == 2
     for arrays in ({}, {"y": 1.0}):
-        path.write_bytes(solution_cache.to_bytes(arrays))
+        path.write_bytes(to_bytes(arrays))
         assert ask() == 4851
 
 

@@ -16,9 +16,11 @@ from timely_env import dynamics
 from timely_env.builtin.problem import SystemProblem
 from timely_env.jax import bursty, renewal, scheduling, sensing, timeline
 from timely_env.jax.ageing import State
-from timely_env.jax.params import Params, make_params
+from timely_env.jax.params import Params, episode_limit, make_params
 from timely_env.jax.randomness import Generator
 from timely_env.jax.reductions import largest, stored
+from timely_env.slotted.model import Slotted
+from timely_env.tasks.custom.problem import ModelProblem
 from timely_env.tasks.registry import episode_steps, make_problem, task_id
 
 #: The module of each dynamics. It has the functions `start`, `draw`, `step` and `observe`.
@@ -59,9 +61,15 @@ def make(task: str, *, max_episode_steps: int | None = None, **keywords: Any) ->
     if keywords.pop("render_mode", None) is not None:
         raise ValueError("the JAX form does not render. Leave render_mode out, or use gym.make.")
     problem = make_problem(task, keywords)
+    steps = (episode_steps(task) or -1) if max_episode_steps is None else max_episode_steps
+    if isinstance(problem, ModelProblem) and isinstance(problem.model, Slotted):
+        from timely_env.jax.slotted import SlottedJaxEnv  # which builds on this module
+
+        env = SlottedJaxEnv(task, problem, episode_limit(steps))
+        return env, env.default_params
     if not isinstance(problem, SystemProblem):
         raise ValueError(f"{task} has no JAX form, as it is a TaskModel. Use gym.make.")
-    params = make_params(problem, (episode_steps(task) or -1) if max_episode_steps is None else max_episode_steps)
+    params = make_params(problem, steps)
     return TimelyJaxEnv(task, problem, params), params
 
 

@@ -80,11 +80,16 @@ class Params(EnvParams):
         return dataclasses.replace(self, **fields)
 
 
+def episode_limit(steps: int) -> int:
+    """The steps after which an episode is truncated, where -1 asks for no limit."""
+    return ENDLESS if steps == -1 else checks.whole("max_episode_steps", steps, 1, ENDLESS)
+
+
 def make_params(problem: SystemProblem, max_episode_steps: int | None = None) -> Params:
     """The constants of `problem`. `max_episode_steps` is that of `gym.make`: None for the task's own, -1 for none."""
     system, (level, charge, scale) = problem.system, problem.reward
     steps = problem.dynamics.episode_steps if max_episode_steps is None else max_episode_steps
-    steps = ENDLESS if steps == -1 else checks.whole("max_episode_steps", steps, 1, ENDLESS)
+    steps = episode_limit(steps)
     _check_float32(problem)
     service = service_of(system.law)
     too_many = nbdtrc(MOST_RETRIES, system.processes, 1 - system.erasure)

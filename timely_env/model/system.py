@@ -96,10 +96,10 @@ class System:
         if service_rate is None or service["law"] in IN_TIME_UNITS:
             service_rate = 1 / make_distribution(service, service_rate).mean
         vars(self).update(
-            theta=checks.positives("theta", theta, MAX_PROCESSES, or_zero=True),
+            theta=_theta(theta),
             sigma2=checks.positives("sigma2", sigma2, MAX_PROCESSES),
             service_rate=service_rate,
-            erasure=checks.erasure(erasure),
+            erasure=_erasure(erasure),
             max_rate=_max_rate(max_rate),
             feedback=_feedback(feedback),
             service=service,
@@ -275,6 +275,23 @@ def _own_fields(system: System) -> System:
         stacklevel=4,
     )
     return system.replace(link=None)
+
+
+def _theta(value: Any) -> tuple[float, ...]:
+    try:
+        return checks.positives("theta", value, MAX_PROCESSES, or_zero=True)
+    except ValueError as error:
+        unstable = " For an unstable plant, use a slotted task, such as SlottedPlants." if "got -" in str(error) else ""
+        raise ValueError(f"{error}{unstable}") from None
+
+
+def _erasure(value: Any) -> float:
+    if isinstance(value, list | tuple) or np.ndim(value):
+        raise ValueError(
+            f"erasure must be a number, as the processes share one link, got {value!r:.40}. Pass one such as 0.3. For "
+            "unequal links, use a slotted task, such as SlottedAge."
+        )
+    return checks.erasure(value)
 
 
 def _max_rate(value: Any) -> float | None:

@@ -53,6 +53,17 @@ def as_system(value: SystemLike) -> System:
     return value
 
 
+def read_toml(path: Path) -> dict[str, Any]:
+    """A system file's keys and values, as people really save them."""
+    text = decode(path, read_small(path, MAX_BYTES)).translate(_TYPOGRAPHY)
+    text = re.sub(r"(?m)^```\w* *$", "", text)  # the fences of a block that was copied from Markdown
+    _check_limits(path, text)
+    try:
+        return tomllib.loads(re.sub(r"(?i)(=\s*)(true|false)\b", lambda found: found[0].lower(), text))
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"{path} is not valid TOML: {error}. Write lines such as erasure = 0.3.") from None
+
+
 def load_system(path: PathLike) -> System:
     """Read a system file, as `save_system` and `timely fit` write.
 
@@ -67,13 +78,7 @@ def load_system(path: PathLike) -> System:
         OSError: If it cannot be read.
     """
     path = Path(path)
-    text = decode(path, read_small(path, MAX_BYTES)).translate(_TYPOGRAPHY)
-    text = re.sub(r"(?m)^```\w* *$", "", text)  # the fences of a block that was copied from Markdown
-    _check_limits(path, text)
-    try:
-        fields = tomllib.loads(re.sub(r"(?i)(=\s*)(true|false)\b", lambda found: found[0].lower(), text))
-    except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"{path} is not valid TOML: {error}. Write lines such as erasure = 0.3.") from None
+    fields = read_toml(path)
     fields = _lowered(path, fields)
     check_version(path, fields.pop("format", None), FORMAT)
     try:

@@ -67,6 +67,8 @@ class Problem(ABC):
     #: Where an action asks for a wait: the longest, and the same if the user chose it.
     max_wait: float | None = None
     chosen_max_wait: float | None = None
+    #: Where an action has an entry for each source: the source that each entry of an observation is about.
+    owners: NDArray[Any] | None = None
     #: The MSE of a policy that never samples, where that is known to be finite.
     idle_mse: float = float("inf")
 

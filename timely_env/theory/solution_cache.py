@@ -1,52 +1,25 @@
-"""Keeps slow solutions on disk as plain arrays: those that ship with the package, and the user's own cache."""
+"""Keeps a `System`'s slow solutions on disk."""
 
-import contextlib
-import hashlib
-import io
 import json
-import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from timely_env.model.system import System
-from timely_env.utils import progress
-from timely_env.utils.files import write_whole
+from timely_env.utils import solution_cache
+from timely_env.utils.solution_cache import Arrays
 
 SHIPPED = Path(__file__).with_name("solved")
-Arrays = dict[str, Any]
 
 
 def file_name(solver: str, system: System) -> str:
-    """`solver` names a solver and its version, which must change with its results."""
-    return f"{solver}-{hashlib.sha256(json.dumps(system.to_dict(), sort_keys=True).encode()).hexdigest()[:20]}.npz"
-
-
-def to_bytes(arrays: Arrays) -> bytes:
-    """The content of a solution's file."""
-    np.savez_compressed(buffer := io.BytesIO(), **arrays)
-    return buffer.getvalue()
+    """The name of the file that holds a solver's solution."""
+    return solution_cache.file_name(solver, _key(system))
 
 
 def stored(solver: str, system: System, solve: Callable[[System], Arrays], names: Sequence[str]) -> Arrays:
-    """The arrays of these names, from a file that has them all. Otherwise solve, and keep them if that is possible."""
-    name, cache = file_name(solver, system), _cache_folder()
-    for folder in filter(None, (SHIPPED, cache)):
-        # The archive's checksums catch damage, in any of the errors of zipfile, zlib and NumPy.
-        with contextlib.suppress(Exception), np.load(io.BytesIO((folder / name).read_bytes())) as found:
-            return {key: found[key] for key in names}
-    with progress.reporting("solving this system"):
-        arrays = solve(system)
-    if cache:
-        with contextlib.suppress(OSError):
-            write_whole(cache / name, to_bytes(arrays))
-    return arrays
+    """The arrays of these names: shipped, cached, or solved now."""
+    return solution_cache.stored(solver, _key(system), lambda: solve(system), names, SHIPPED)
 
 
-def _cache_folder() -> Path | None:
-    try:
-        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "timely"
-    except RuntimeError:  # there is no home
-        return None
+def _key(system: System) -> str:
+    return json.dumps(system.to_dict(), sort_keys=True)

@@ -37,7 +37,12 @@ class TaskModel(ABC):
     - `baselines()` gives more policies, as a dict by name.
     - `value(observations)` and `regret(observations, actions)` give the optimal relative value V, and Q - V, for
       `oracle` and `RecordRegret`.
-    - `draw(state, figure)` draws the first copy on an empty Matplotlib figure, and `text(state)` describes it.
+    - `draw(state, actions, figure)` draws a batch of one on an empty Matplotlib figure, and `text(state, actions)`
+      describes it. `actions` are the last step's, or None at the start.
+    - `compiled_step(state, actions, uniforms, observations, outcome)` does the work of `transition` and `observation`
+      in one call, for speed. It changes the state in place, and fills in the observations and the outcome's rows of
+      duration, error and samples. It gets `uniforms` numbers from [0, 1) for each copy, and the actions as unchecked
+      floats. If one is invalid, it must change nothing and return False.
 
     A policy that needs memory, `floor` and `optimal` too, may be an object with Stable-Baselines3's `predict`.
 
@@ -48,11 +53,14 @@ class TaskModel(ABC):
         max_rate: The budget in samples per unit time, or None for no budget.
         price: The budget's Lagrange multiplier, where it binds.
         optimal_mse: The exact long-run error of `optimal`, if that is truly optimal.
+        optimal_error: If `optimal` is only the best known, and `optimal_mse` your estimate, the standard error of that.
         floor_mse: The exact long-run error of `floor`. Without it, a simulation gives that.
-        lower_bound: Where `optimal` is only the best known, an error that no policy beats. The reward then holds it.
+        lower_bound: An error that no policy beats. Where `optimal` is only the best known, the reward holds it.
         episode_steps: The steps after which `gym.make` truncates an episode. Set it on the class.
         burn_in: The steps in which a run forgets `initial`. A score leaves them out.
-        sources: How many sources a step moves on. A score of many takes fewer steps.
+        work: How much work a step is, such as its number of sources. Above 8, a score takes fewer steps.
+        owners: If an action has an entry for each source, the source that each entry of an observation is about. `ppo`
+            then learns one small network that the sources share.
     """
 
     observation_space: Space
@@ -60,11 +68,13 @@ class TaskModel(ABC):
     max_rate: float | None = None
     price: float = 0.0
     optimal_mse: float | None = None
+    optimal_error: float | None = None
     floor_mse: float | None = None
     lower_bound: float | None = None
     episode_steps: int = 256
     burn_in: int = 128
-    sources: int = 1
+    work: int = 1
+    owners: ArrayLike | None = None
 
     @abstractmethod
     def initial(self, copies: int, rng: np.random.Generator) -> Any:
@@ -117,3 +127,8 @@ class TaskModel(ABC):
     def baselines(self) -> Mapping[str, Any]:
         """More policies to compare with, by name."""
         return {}
+
+    @classmethod
+    def plain_keywords(cls, keywords: Mapping[str, Any]) -> dict[str, Any]:
+        """The keywords as the model gets them, and as a spec stores them. Make JSON data of any that are not."""
+        return {key: value.item() if isinstance(value, np.generic) else value for key, value in keywords.items()}

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import json
 import warnings
 from collections.abc import Mapping
 from functools import cached_property
@@ -15,7 +16,7 @@ from timely_env.monte_carlo.steps import INFO_KEYS, Reward, StepProfile
 from timely_env.numerics.decay import Array
 from timely_env.tasks.custom.model import TaskModel
 from timely_env.tasks.custom.references import ModelReferences
-from timely_env.tasks.custom.simulator import ModelSimulator, SpaceActions, rows_of
+from timely_env.tasks.custom.simulator import ModelSimulator, SpaceActions, rows_of, simulator_of
 from timely_env.tasks.custom.validation import check_model
 from timely_env.tasks.problem import PolicyMetadata, Problem
 from timely_env.utils import checks, usage
@@ -32,10 +33,11 @@ class ModelProblem(Problem):
 
     def __init__(self, model: TaskModel, keywords: Mapping[str, Any]) -> None:
         self.model, self._keywords = model, dict(keywords)
-        self.traits = ("model",) if has_optimal(model) else ("model", "unsolved")
+        self.owners = None if model.owners is None else np.asarray(model.owners)
+        self.traits = ("model", *["per-source"] * (self.owners is not None), *["unsolved"] * (not has_optimal(model)))
         self.max_rate, self.can_overspend = model.max_rate, model.max_rate is not None
         self.episode_steps = model.episode_steps
-        self.profile = StepProfile(model.burn_in, taper=model.burn_in // 2, sources=model.sources)
+        self.profile = StepProfile(model.burn_in, taper=model.burn_in // 2, sources=model.work)
         self.infos = {key: INFO_KEYS.index(key) for key in ("duration", "error", "samples", "cost")}
         self.actions = SpaceActions(model.action_space)
         self.render_modes = ["human", "rgb_array"] * hasattr(model, "draw") + ["ansi"] * hasattr(model, "text")
@@ -51,7 +53,7 @@ class ModelProblem(Problem):
         return copy.deepcopy(self.model.action_space)
 
     def simulator(self, envs: int, paid: bool = True) -> ModelSimulator:
-        return ModelSimulator(self.model, self.actions, self.profile, envs, self.reward if paid else Reward())
+        return simulator_of(self.model, self.actions, self.profile, envs, self.reward if paid else Reward())
 
     @cached_property
     def reward(self) -> Reward:
@@ -72,10 +74,7 @@ class ModelProblem(Problem):
         return dict(self._keywords)
 
     def as_json(self, keywords: Mapping[str, Any]) -> dict[str, Any]:
-        """A spec must make the same model again, so a value changes only where the model says what it stands for."""
-        plain = getattr(self.model, "plain_keywords", {})
-        numbers = {key: value.item() for key, value in keywords.items() if isinstance(value, np.generic)}
-        return dict(keywords) | numbers | {key: plain[key] for key in keywords if key in plain}
+        return self.model.plain_keywords(keywords)
 
     def settings(self) -> Mapping[str, Any]:
         return self._settings
@@ -87,13 +86,16 @@ class ModelProblem(Problem):
         return defaults | self._keywords | {"model": self.model, "max_rate": self.max_rate}
 
     def metadata(self, task: str) -> PolicyMetadata:
-        return PolicyMetadata(task, _recorded(self.as_json(self._keywords)), None, False)
+        return PolicyMetadata(task, _recorded(self._keywords), None, False)
 
     def view(self) -> "_ModelView":
-        return _ModelView()
+        return _ModelView(self.actions)
 
 
 class _ModelView:
+    def __init__(self, actions: SpaceActions) -> None:
+        self._actions = actions
+
     def restart(self, simulator: Any) -> None:
         self._simulator = simulator
 
@@ -101,11 +103,15 @@ class _ModelView:
         """A model shows only its present state."""
 
     def text(self) -> str:
-        return self._simulator.model.text(rows_of(self._simulator.state, slice(1)))
+        return self._simulator.model.text(*self._first())
 
     def draw(self, figure: Any) -> None:
         figure.clear()
-        self._simulator.model.draw(rows_of(self._simulator.state, slice(1)), figure)
+        self._simulator.model.draw(*self._first(), figure)
+
+    def _first(self) -> tuple[Any, Any]:
+        last = self._simulator.decision[1]
+        return rows_of(self._simulator.state, slice(1)), None if last is None else self._actions.for_model(last[:1])
 
 
 def has_optimal(model: TaskModel) -> bool:
@@ -127,10 +133,13 @@ def _recorded(value: Any) -> Any:
 
 def model_problem(kind: type[TaskModel], keywords: Mapping[str, Any]) -> ModelProblem:
     """The problem of a model with these keywords, which is made and checked only once."""
-    arguments = inspect.signature(kind).parameters
+    arguments, keywords = inspect.signature(kind).parameters, kind.plain_keywords(keywords)
     if not any(one.kind is one.VAR_KEYWORD for one in arguments.values()):
         checks.known_keywords("keyword argument", keywords, arguments)
-    key = kind, cloudpickle.dumps(sorted(keywords.items()))
+    try:
+        key = kind, json.dumps(keywords, sort_keys=True).encode()
+    except TypeError:  # equal values may pickle differently, which only costs a second check
+        key = kind, cloudpickle.dumps(sorted(keywords.items()))
     if key not in _made:
         with usage.paused():  # a model may call Timely's solvers, which is no help to an agent
             keywords = copy.deepcopy(dict(keywords))

@@ -15,7 +15,7 @@ from timely_env.monte_carlo.rollout import FIRST_SEED, Totals, roll_out, size_fo
 from timely_env.monte_carlo.steps import Observations, Reward, StepProfile
 from timely_env.numerics.decay import Array
 from timely_env.tasks.custom.model import TaskModel
-from timely_env.tasks.custom.simulator import ModelSimulator, SpaceActions
+from timely_env.tasks.custom.simulator import ModelSimulator, SpaceActions, simulator_of
 from timely_env.tasks.custom.validation import COPIES, check_actions
 from timely_env.tasks.references import LEAST_GAIN, Optimum, Predict, References, Values
 from timely_env.utils import checks
@@ -37,7 +37,7 @@ class ModelReferences(References):
         self.names = ("floor", *self._others, *["optimal"] * has_optimal)
         if checks.positive(f"{self._name}.price", model.price, or_zero=True) and model.max_rate is None:
             raise ValueError(f"{self._name}.price is {model.price:g}, but there is no budget. Set max_rate too.")
-        for attribute in ("optimal_mse", "floor_mse", "lower_bound"):
+        for attribute in ("optimal_mse", "optimal_error", "floor_mse", "lower_bound"):
             value = getattr(model, attribute)
             if value is not None and not math.isfinite(checks.number(f"{self._name}.{attribute}", value)):
                 raise ValueError(f"{self._name}.{attribute} must be finite, got {value}. Leave it None if unknown.")
@@ -58,7 +58,7 @@ class ModelReferences(References):
         return predict
 
     def _simulator(self, envs: int) -> ModelSimulator:
-        return ModelSimulator(self._model, self._actions, self._profile, envs, Reward())
+        return simulator_of(self._model, self._actions, self._profile, envs, Reward())
 
     def _run(self, name: str, change: Change | None = None) -> Totals:
         predict, state, envs = self.policy(name), None, self._size.envs
@@ -96,9 +96,11 @@ class ModelReferences(References):
         found = totals.penalised(self.price)
         return found._replace(value=found.value - self.price * (self._model.max_rate or 0.0))
 
-    def _contradicted(self, name: str, found: Estimate, claimed: float | None) -> Figure | None:
+    def _contradicted(self, name: str, found: Estimate, claimed: float | None, error: float = 0.0) -> Figure | None:
         """The figure, if there is a claim and the simulation surely differs from it."""
-        figure = Figure(f"{self._name}'s simulated {name}", found, claimed or 0.0, abs(found.value) or 1.0)
+        figure = Figure(
+            f"{self._name}'s simulated {name}", found, claimed or 0.0, abs(found.value) or 1.0, SURE * error
+        )
         return figure if claimed is not None and figure.excess(1 / self._size.length) > 0 else None
 
     @cached_property
@@ -111,7 +113,7 @@ class ModelReferences(References):
         if "optimal" not in self.names:
             return []
         model, best, rate, faults = self._model, self._priced(self._best), self._best.rate(), []
-        if figure := self._contradicted("optimal_mse", best, model.optimal_mse):
+        if figure := self._contradicted("optimal_mse", best, model.optimal_mse, model.optimal_error or 0.0):
             faults.append(f"{figure}, so the simulated value is used")
         bound = self._contradicted("MSE of optimal", best, model.lower_bound)
         if bound and best.value < bound.claimed:
@@ -133,7 +135,7 @@ class ModelReferences(References):
         """The floor and, to test an exact optimum's price, `optimal` with its actions changed a little."""
         yield "the floor", self._floor
         space, model = self._model.action_space, self._model
-        if model.max_rate is None or model.optimal_mse is None:
+        if model.max_rate is None or model.optimal_mse is None or model.optimal_error is not None:
             return
         if isinstance(space, Box) and space.is_bounded():
             first = (np.arange(space.low.size) == 0).reshape(space.shape) * (space.high - space.low)
@@ -158,25 +160,30 @@ class ModelReferences(References):
 
     @cached_property
     def exact(self) -> bool:
+        return self._model.optimal_error is None and self._knows_optimal
+
+    @cached_property
+    def _knows_optimal(self) -> bool:
         return self._model.optimal_mse is not None and not self._faults_of_optimum
 
     @cached_property
-    def _mses(self) -> tuple[Estimate, Estimate, float]:
-        """The floor's MSE, the best policy's, and their difference's standard error. A known one gives the other."""
-        model, exactly = self._model, functools.partial(Estimate, residuals=np.zeros(2))
-        floor, best = self._floor.penalised(0.0), self._priced(self._best)
-        gain, knows_floor = difference(floor, best), model.floor_mse is not None and not self._wrong_floor
-        if knows_floor:
-            floor = exactly(model.floor_mse or 0.0)
-            best = Estimate(floor.value - gain.value, gain.residuals)
-        if self.exact:
-            best = exactly(model.optimal_mse or 0.0)
-            floor = floor if knows_floor else Estimate(best.value + gain.value, gain.residuals)
-        return floor, best, 0.0 if knows_floor and self.exact else gain.error
+    def _mses(self) -> tuple[tuple[float, float], tuple[float, float], float]:
+        """The floor's MSE and the best policy's, each with its standard error, and that of their difference."""
+        model, runs = self._model, (self._floor.penalised(0.0), self._priced(self._best))
+        (floor, best), gain = ((one.value, one.error) for one in runs), difference(*runs)
+        knows_floor = model.floor_mse is not None and not self._wrong_floor
+        floor = (model.floor_mse or 0.0, 0.0) if knows_floor else floor
+        best = (model.optimal_mse or 0.0, model.optimal_error or 0.0) if self._knows_optimal else best
+        # A known one may give the other more precisely, by their difference on the same draws.
+        if knows_floor and not self._knows_optimal and gain.error < best[1]:
+            best = floor[0] - gain.value, gain.error
+        if self._knows_optimal and not knows_floor and math.hypot(best[1], gain.error) < floor[1]:
+            floor = best[0] + gain.value, math.hypot(best[1], gain.error)
+        return floor, best, math.hypot(floor[1], best[1]) if knows_floor or self._knows_optimal else gain.error
 
     @cached_property
     def floor_mse(self) -> float:
-        return self._mses[0].value
+        return self._mses[0][0]
 
     @cached_property
     def floor_rate(self) -> float:
@@ -184,15 +191,15 @@ class ModelReferences(References):
 
     @cached_property
     def floor_errors(self) -> tuple[float, float]:
-        return self._mses[0].error, self._floor.rate().error
+        return self._mses[0][1], self._floor.rate().error
 
     @cached_property
     def optimal_mse(self) -> float:
-        return self._mses[1].value
+        return self._mses[1][0]
 
     @cached_property
     def error(self) -> float:
-        return SURE * self._mses[1].error
+        return SURE * self._mses[1][1]
 
     @cached_property
     def optimal_rate(self) -> tuple[float, float]:
@@ -226,7 +233,7 @@ class ModelReferences(References):
     def optimum(self) -> Optimum:
         mse, bound, gain = self.optimal_mse, self._model.lower_bound, self.gain
         if self.exact:
-            return Optimum(mse, self.price, True, mse, mse, 0.0)
+            return Optimum(mse, self.price, True, mse if bound is None else bound, mse, 0.0)
         share = max(mse - bound, self.error) / gain if gain and bound is not None else None
         return Optimum(mse, self.price, False, -math.inf if bound is None else bound, mse, share, error=self.error)
 

@@ -9,6 +9,7 @@ from gymnasium.spaces import Box, Space
 from numpy.typing import NDArray
 
 from timely_env.monte_carlo.steps import (
+    BUSY,
     COST,
     DURATION,
     ERROR,
@@ -24,8 +25,8 @@ from timely_env.numerics.jit import compiled
 from timely_env.tasks.batches import NAN_ACTION, as_actions, bounds_of
 from timely_env.tasks.custom.model import TaskModel
 
-#: The steps' seeds are drawn so many at a time. Seeded trajectories depend on this.
-SEEDS = 256
+#: How many steps' seeds are drawn at a time, and how many uniform numbers. Seeded trajectories depend on both.
+SEEDS, BLOCK_SIZE = 256, 32768
 
 
 class SpaceActions:
@@ -34,6 +35,7 @@ class SpaceActions:
     def __init__(self, space: Space) -> None:
         self._space, self._shape = space, space.shape or ()
         self._low, self._high = (end.ravel() for end in bounds_of(space))
+        self.refusal = NAN_ACTION if isinstance(space, Box) else f"action must be whole numbers in {space}."
 
     def as_batch(self, actions: Any, envs: int) -> Array:
         return as_actions(actions, (envs, *self._shape))
@@ -48,7 +50,7 @@ class SpaceActions:
         """A batch that lies in the space: clipped in a `Box`, and otherwise checked."""
         is_box, valid = isinstance(self._space, Box), np.array(actions, np.float64, order="C")
         if not compiled(_clip)(valid.reshape(len(valid), -1), self._low, self._high, is_box):
-            raise ValueError(NAN_ACTION if is_box else f"action must be whole numbers in {self._space}.")
+            raise ValueError(self.refusal)
         return valid if is_box and self._space.dtype.kind == "f" else valid.astype(np.int64)  # type: ignore[union-attr]
 
 
@@ -62,8 +64,9 @@ def _clip(actions: Array, low: Array, high: Array, is_box: bool) -> bool:
     return valid
 
 
-def _pay(out: Array, level: float, price: float, scale: float, max_rate: float) -> bool:
+def _pay(out: Array, constants: Array) -> bool:
     """Fill in each copy's cost and reward. Return whether its outcome is finite, with no negative time or count."""
+    level, price, scale, max_rate = constants[0], constants[1], constants[2], constants[3]
     valid = True
     for n in range(out.shape[1]):
         error, duration, samples = out[ERROR, n], out[DURATION, n], out[SAMPLES, n]
@@ -85,12 +88,14 @@ class ModelSimulator:
         self, model: TaskModel, actions: SpaceActions, profile: StepProfile, envs: int, reward: Reward
     ) -> None:
         self.model, self.profile, self.envs, self._actions = model, profile, envs, actions
-        self._constants = tuple(map(float, (*reward, model.max_rate or 0.0)))
+        self._constants = np.array([*reward, model.max_rate or 0.0], np.float64)
         self.state: Any = None
+        self.decision: tuple[Any, Any] = None, None
 
     def reset(self, rng: np.random.Generator) -> tuple[Observations, Array]:
         self._seed(rng)
         self.state = self.model.initial(self.envs, self._next_generator())
+        self.decision = None, None
         return self._observe(), self.start_outputs()
 
     def _seed(self, rng: np.random.Generator) -> None:
@@ -118,9 +123,12 @@ class ModelSimulator:
         self.decision, out = (self._seen, actions), np.zeros((OUTPUTS, self.envs))
         outcome = self.model.transition(self.state, self._actions.for_model(actions), self._next_generator())
         self.state, out[ERROR], out[DURATION], out[SAMPLES] = outcome
-        if not compiled(_pay)(out, *self._constants):
+        return self._observe(), self._paid(out)
+
+    def _paid(self, out: Array) -> Array:
+        if not compiled(_pay)(out, self._constants):
             raise ValueError(f"{type(self.model).__name__}.transition {fault_in(out[[ERROR, DURATION, SAMPLES]])}")
-        return self._observe(), out
+        return out
 
     def split(self, widths: Sequence[int]) -> list["ModelSimulator"]:
         """A model draws for all its copies at once, so each part has draws of its own. That costs only precision."""
@@ -134,6 +142,34 @@ class ModelSimulator:
 
     def innovations(self, before: Array, out: Array, observations: Observations) -> Array:
         return out[:0]
+
+
+class CompiledSimulator(ModelSimulator):
+    """For a model with a `compiled_step`, which takes as many draws in every step. So they are drawn in blocks."""
+
+    model: Any
+
+    def _seed(self, rng: np.random.Generator) -> None:
+        super()._seed(rng)
+        self._uniforms, self._used = np.empty(0), 0
+
+    def step(self, actions: Array) -> tuple[Observations, Array]:
+        if self._used == len(self._uniforms):
+            steps = min(max(BLOCK_SIZE // (self.envs * self.model.uniforms or 1), 1), SEEDS)
+            self._uniforms, self._used = self._seeder.random((steps, self.envs, self.model.uniforms)), 0
+        seen, out = np.empty_like(self._seen), np.zeros((OUTPUTS, self.envs))
+        if not self.model.compiled_step(self.state, actions, self._uniforms[self._used], seen, out[DURATION:BUSY]):
+            raise ValueError(self._actions.refusal)
+        self.decision, self._seen, self._used = (self._seen, actions), seen, self._used + 1
+        return seen.copy(), self._paid(out)
+
+
+def simulator_of(
+    model: TaskModel, actions: SpaceActions, profile: StepProfile, envs: int, reward: Reward
+) -> ModelSimulator:
+    """The quickest simulator that a model allows."""
+    kind = CompiledSimulator if hasattr(model, "compiled_step") else ModelSimulator
+    return kind(model, actions, profile, envs, reward)
 
 
 def rows_of(state: Any, rows: slice) -> Any:

@@ -25,11 +25,30 @@ def check_model(model: TaskModel) -> None:
             raise _fault(
                 model, method, "gave two results for one seed. Draw all randomness from rng, and keep nothing on self."
             )
+    if hasattr(model, "compiled_step"):
+        _check_compiled_step(model)
     one, another = ([seen for method, seen in run if method == "observation"][: STEPS // 2] for run in (first, other))
     if all((seen == seen[0]).all() for seen in one) and not np.array_equal(one, another):
         raise _fault(
             model, "transition", "gave every copy the same draws. Draw a number for each, as in rng.random(n)."
         )
+
+
+def _check_compiled_step(model: Any) -> None:
+    """Its outcome must be valid, and its observations those of the state that it leaves."""
+    space, rng = batch_space(copy.deepcopy(model.action_space), COPIES), np.random.default_rng(0)
+    space.seed(0)
+    state, shape = model.initial(COPIES, rng), (COPIES, *model.observation_space.shape)
+    uniforms = rng.random(
+        (COPIES, checks.whole(f"{type(model).__name__}.uniforms", getattr(model, "uniforms", None), 0))
+    )
+    observations, outcome = np.zeros(shape, model.observation_space.dtype), np.full((3, COPIES), np.nan)
+    if not model.compiled_step(state, space.sample().astype(np.float64), uniforms, observations, outcome):
+        raise _fault(model, "compiled_step", "must return True for valid actions.")
+    if fault := fault_in(outcome[[1, 0, 2]]):
+        raise _fault(model, "compiled_step", fault)
+    if not np.allclose(observations, model.observation(state)):
+        raise _fault(model, "compiled_step", "must fill in the observations of the state that it leaves.")
 
 
 def check_actions(model: TaskModel, method: str, actions: Any, copies: int) -> None:
@@ -44,8 +63,12 @@ def _check_attributes(model: TaskModel) -> None:
             raise ValueError(f"{name}.{attribute} must be a Box, Discrete, MultiDiscrete or MultiBinary, got {space}.")
     if model.max_rate is not None:
         checks.positive(f"{name}.max_rate", model.max_rate)
-    for attribute in ("burn_in", "sources", "episode_steps"):
+    for attribute in ("burn_in", "work", "episode_steps"):
         checks.whole(f"{name}.{attribute}", getattr(model, attribute), 1)
+    if model.owners is not None:
+        owners, sources = np.asarray(model.owners), range(*model.action_space.shape or (0,))
+        if owners.shape != model.observation_space.shape or set(owners.ravel().tolist()) != set(sources):
+            raise ValueError(f"{name}.owners must give each entry of an observation its entry of the action, from 0.")
     if model.episode_steps != type(model).episode_steps:
         raise ValueError(f"{name}.episode_steps must be set on the class, or passed to register as max_episode_steps.")
 

@@ -1,0 +1,103 @@
+"""The slotted tier in JAX. It steps the tables that the Gymnasium form builds from the sources' chains."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from gymnax.environments import environment, spaces
+from jax import Array
+
+from timely_env.jax.environment import Info, TimelyJaxEnv
+from timely_env.jax.randomness import Generator
+from timely_env.slotted.model import Slotted
+from timely_env.tasks.custom.problem import ModelProblem
+
+
+@struct.dataclass
+class State(environment.EnvState):
+    """`sources` has each source's state, in the numbering of the tables."""
+
+    sources: Array
+
+
+@struct.dataclass
+class Params(environment.EnvParams):
+    """The tables of `timely_env.slotted.simulator.Sources`, and the reward's constants.
+
+    `starts` has the running sums of each source's distribution at a reset, without the last, which is 1.
+    """
+
+    targets: Any = None
+    thresholds: Any = None
+    prices: Any = None
+    firsts: Any = None
+    offsets: Any = None
+    shown: Any = None
+    starts: Any = None
+    level: Any = 0.0
+    charge: Any = 0.0
+    scale: Any = 1.0
+    max_rate: Any = 0.0
+
+
+class SlottedJaxEnv(TimelyJaxEnv):
+    """A slotted task, with gymnax's interface."""
+
+    def __init__(self, task: str, problem: ModelProblem, episode_steps: int) -> None:
+        model = problem.model
+        assert isinstance(model, Slotted)
+        own, widest = model.tables, int(model.tables.sizes.max())
+        starts = [np.pad(one.cumsum()[:-1], (0, widest - one.size), constant_values=2) for one in model.starts]
+        floats = {"thresholds": own.thresholds[..., :-1], "prices": own.prices, "shown": own.shown, "starts": starts}
+        floats |= problem.reward._asdict() | {"max_rate": model.max_rate or 0.0}
+        if np.abs(own.prices).max() * len(model.chains) > np.finfo(np.float32).max:
+            raise ValueError("these penalties are too large for float32. Lower max_age, or use gym.make.")
+        self._params = Params(  # type: ignore[assignment]
+            max_steps_in_episode=episode_steps,
+            **{name: jnp.asarray(getattr(own, name)) for name in ("targets", "firsts", "offsets")},
+            **{name: jnp.asarray(np.float32(value)) for name, value in floats.items()},
+        )
+        self._task, self._actions, self._observations = task, problem.action_space(), problem.observation_space()
+        self._owners, self._channels, self._supports_transition_gradients = own.owners, model.channels, False
+        self._subsets = None if self._actions.shape else model.subsets
+
+    def step_env(self, key: Array, state: Any, action: Any, params: Any) -> tuple[Array, Any, Array, Array, Info]:
+        """One step, with no regard for episodes."""
+        return self.step_given(Generator(key).uniform(state.sources.shape), state, action, params)
+
+    def step_given(self, draws: Any, state: Any, action: Any, params: Any) -> tuple[Array, Any, Array, Array, Info]:
+        """`step_env`, given a uniform number for each source."""
+        action, valid = self._checked(action)
+        sends, now = self._senders(jnp.where(valid, action, 0)).astype(jnp.int32), state.sources
+        outcomes = (draws[:, None] >= params.thresholds[sends, now]).sum(axis=1, dtype=jnp.int32)
+        after = State(time=state.time + 1, sources=params.targets[sends, now, outcomes])
+        error, samples = params.prices[now, 0].sum(), jnp.where(sends > 0, params.prices[now, 1], 0).sum()
+        cost = jnp.where(params.max_rate > 0, samples - params.max_rate, 0)
+        info = {"duration": jnp.float32(1), "error": error, "samples": samples, "cost": cost}
+        reward = (params.level - error - params.charge * samples) / params.scale
+        reward, info = jax.tree.map(lambda value: jnp.where(valid, value, jnp.nan), (reward, info))
+        return self.get_obs(after, params), after, reward, self.is_terminated(after, params), info
+
+    def _senders(self, action: Array) -> Array:
+        if self._subsets is not None:
+            return jnp.asarray(self._subsets)[action.astype(jnp.int32)]
+        highest = jax.lax.top_k(jnp.minimum(action, 1), self._channels)[1]  # in which the first wins a tie
+        return jnp.zeros(action.shape, bool).at[highest].set(True) & (action > 0)
+
+    def reset_env(self, key: Array, params: Any) -> tuple[Array, Any]:
+        """Start in the floor's steady state."""
+        draws = Generator(key).uniform(params.firsts.shape)
+        own = (draws[:, None] >= params.starts).sum(axis=1, dtype=jnp.int32)
+        state = State(time=jnp.int32(0), sources=params.firsts + own)
+        return self.get_obs(state, params), state
+
+    def get_obs(self, state: Any, params: Any = None, key: Array | None = None) -> Array:
+        """What the agent sees of a state."""
+        params = self._params if params is None else params
+        return params.shown[params.offsets + state.sources[self._owners]]
+
+    def observation_space(self, params: Any = None) -> spaces.Box:
+        """The observation space."""
+        return spaces.Box(self._observations.low, self._observations.high, self._observations.shape)

@@ -1,0 +1,205 @@
+"""`Slotted`: the slotted tier's task, as a `TaskModel`."""
+
+import json
+import warnings
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box, Discrete
+from numpy.typing import NDArray
+
+from timely_env.numerics.decay import Array
+from timely_env.numerics.jit import compiled
+from timely_env.slotted import baselines, simulator, value_iteration
+from timely_env.slotted.policies import FromTables, InTurn, Scheduler
+from timely_env.slotted.relaxation import Relaxed, relax
+from timely_env.slotted.round_robin import RoundRobin
+from timely_env.slotted.settings import check_settings, plain_settings
+from timely_env.slotted.simulator import Sends, States
+from timely_env.slotted.sources import make_chains
+from timely_env.tasks.custom.model import Outcome, TaskModel
+from timely_env.utils.solution_cache import file_name, stored
+
+SOLVED = Path(__file__).with_name("solved")
+#: The names of the stored solutions, which must change with a solver's results.
+EXACT, BOUND, BEST_KNOWN = "slotted-1", "slotted-bound-1", "slotted-best-1"
+#: Past this share of its time at a cap, the optimum is shaped by the cap.
+MOST_CAPPED = 1e-3
+
+
+class Slotted(TaskModel):
+    """In each slot, at most `channels` sources send. A slot's error is the sum of the sources' costs as it starts."""
+
+    burn_in = 256
+
+    def __init__(
+        self, sources: Any, channels: int = 1, max_rate: float | None = None, actions: str = "subsets"
+    ) -> None:
+        self.chains = make_chains(sources)
+        self.channels, self.max_rate = check_settings(len(sources), channels, max_rate, actions)
+        self.tables, self._by_priority = simulator.Sources(self.chains), actions == "priorities"
+        self.work = self.uniforms = len(sources)
+        self.owners = self.tables.owners if self._by_priority else None
+        self.observation_space = Box(*self.tables.bounds)
+        self.action_space = Box(-1.0, 1.0, (len(sources),)) if self._by_priority else Discrete(len(self.subsets))
+        self.round_robin = RoundRobin(len(sources), min(self.channels, self.max_rate or self.channels))
+        self.floor_mse, self.starts = self.round_robin.steady_state(self.chains)
+        self._key = json.dumps([sources, self.channels, self.max_rate], sort_keys=True)
+        capped = self._solve() if value_iteration.is_solvable(self.chains, self.channels) else self._bound()
+        # A shipped id's cap is part of its definition, and not a choice of the user's.
+        if capped.max() > MOST_CAPPED and not (SOLVED / file_name(BOUND, self._key)).exists():
+            warnings.warn(
+                f"the cap on the age shapes this result: the optimum keeps source {capped.argmax()} there for "
+                f"{capped.max():.2%} of the time, and its penalty is still growing. Raise its max_age, or list more "
+                "ages.",
+                stacklevel=2,
+            )
+
+    @classmethod
+    def plain_keywords(cls, keywords: Mapping[str, Any]) -> dict[str, Any]:
+        return plain_settings(keywords)
+
+    def _solve(self) -> Array:
+        def solve() -> dict[str, Any]:
+            guess = self.relaxed.price if self.max_rate else 0.0
+            return value_iteration.solve(self.chains, self.channels, self.max_rate, self.starts, guess)
+
+        found = stored(EXACT, self._key, solve, ("numbers", "values", "policies", "capped"), SOLVED)
+        self.optimal_mse, self.price, lower = found["numbers"].tolist()
+        self.lower_bound, self._values = min(lower, self.optimal_mse), found["values"]
+        if abs(self.optimal_mse - lower) > 2 * value_iteration.WIDEST * abs(self.optimal_mse):
+            raise ArithmeticError(
+                f"the solver's policy has {self.optimal_mse:g}, and its bound is {lower:g}. Please report this."
+            )
+        self._best: Scheduler = FromTables(self, found["policies"])
+        return found["capped"]
+
+    def _bound(self) -> Array:
+        self.lower_bound, self.price = self.relaxed.bound, self.relaxed.price
+        found = stored(BEST_KNOWN, self._key, lambda: baselines.best_of(self), ("name", "numbers"), SOLVED)
+        self.optimal_mse, self.optimal_error = found["numbers"].tolist()
+        self._best = (self.baselines() | {"floor": self.floor})[str(found["name"])]
+        return self.relaxed.capped
+
+    @cached_property
+    def relaxed(self) -> Relaxed:
+        """The solution of Whittle's relaxation."""
+
+        def solve() -> dict[str, Any]:
+            return relax(self.chains, self.channels, self.max_rate, self.floor_mse or 0.0)._asdict()
+
+        bound, price, *tables = stored(BOUND, self._key, solve, Relaxed._fields, SOLVED).values()
+        return Relaxed(float(bound), float(price), *tables)
+
+    @cached_property
+    def subsets(self) -> Sends:
+        """Who sends under each discrete action."""
+        return simulator.subsets(len(self.chains), self.channels)
+
+    @cached_property
+    def _numbering(self) -> tuple[NDArray[np.int64], ...]:
+        """Random weights whose sum over the senders tells every set apart, the sums in order, and their actions."""
+        weights = np.random.default_rng(0).integers(2**50, size=len(self.chains))
+        order = np.argsort(self.subsets @ weights)
+        return weights, (self.subsets @ weights)[order], order
+
+    def actions_for(self, sends: Sends) -> NDArray[Any]:
+        """The actions under which just these sources send."""
+        if self._by_priority:
+            return np.where(sends, np.float32(1), np.float32(-1))
+        weights, sums, actions = self._numbering
+        return actions[np.searchsorted(sums, sends @ weights)]
+
+    def _senders(self, actions: Any) -> tuple[Sends, Array]:
+        """A table of who sends, and each action's row in it."""
+        if self._by_priority:
+            return compiled(simulator.by_priority)(np.array(actions, np.float64), self.channels)
+        return self.subsets, np.asarray(actions, np.float64)
+
+    def joint(self, states: States) -> NDArray[np.intp]:
+        """The number of each row's joint state."""
+        return np.ravel_multi_index(tuple((states - self.tables.firsts).T), self.tables.sizes)
+
+    def initial(self, copies: int, rng: np.random.Generator) -> Any:
+        """From the floor's steady state."""
+        draws = zip(self.starts, rng.random((len(self.chains), copies)), strict=True)
+        states = np.column_stack(
+            [np.searchsorted(start.cumsum() / start.sum(), own).clip(max=start.size - 1) for start, own in draws]
+        )
+        return (states + self.tables.firsts).astype(np.int32)
+
+    def transition(self, state: States, actions: Any, rng: np.random.Generator) -> Outcome:
+        seen, outcome = np.empty((len(state), self.tables.owners.size), np.float32), np.empty((3, len(state)))
+        self.compiled_step(state, actions, rng.random(state.shape), seen, outcome)
+        return Outcome(state, outcome[1], outcome[0], outcome[2])
+
+    def compiled_step(self, state: States, actions: Any, uniforms: Array, observations: Any, outcome: Array) -> bool:
+        own = self.tables
+        return compiled(simulator.step)(
+            own.targets, own.thresholds, own.prices, own.owners, own.offsets, own.shown, *self._senders(actions),
+            state, uniforms, observations, outcome,
+        )  # fmt: skip
+
+    def observation(self, state: States) -> NDArray[np.float32]:
+        return self.tables.observe(state)
+
+    @property
+    def floor(self) -> Scheduler:  # type: ignore[override]
+        """Round robin, evenly paced within the channels and the budget. It scores 0."""
+        return InTurn(self)
+
+    @property
+    def optimal(self) -> Scheduler:
+        """The exact optimum, or on a large system the best of the other baselines. It scores 1."""
+        return self._best
+
+    def baselines(self) -> dict[str, Scheduler]:
+        return baselines.index_policies(self)
+
+    def value(self, observations: Any) -> Array:
+        """The optimal policy's relative value."""
+        return self._values[self.joint(self.tables.read(observations))]
+
+    def regret(self, observations: Any, actions: Any) -> Array:
+        """Q - V. The values are stored in single precision, which may put it a hair below 0."""
+        states, (table, rows) = self.tables.read(observations), self._senders(actions)
+        best = self._best.decide(states, np.zeros(len(states)))[0]
+        return np.maximum(self._after(states, table[rows.astype(np.intp)]) - self._after(states, best), 0.0)
+
+    def _after(self, states: States, sends: Sends) -> Array:
+        """The price of a slot's samples, plus the mean value of the joint state after it."""
+        outcomes = np.prod([chain.targets.shape[2] for chain in self.chains], dtype=np.float64)
+        if len(states) > 1 and len(states) * outcomes > 2**22:
+            halves = zip(np.array_split(states, 2), np.array_split(sends, 2), strict=True)
+            return np.concatenate([self._after(*half) for half in halves])
+        joint, chances = np.zeros((len(states), 1), np.intp), np.ones((len(states), 1))
+        for chain, own, action in zip(
+            self.chains, (states - self.tables.firsts).T, sends.T.astype(np.intp), strict=True
+        ):
+            joint = (chain.size * joint[:, :, None] + chain.targets[action, own][:, None]).reshape(len(states), -1)
+            chances = (chances[:, :, None] * chain.chances[action, own][:, None]).reshape(len(states), -1)
+        return (chances * self._values[joint]).sum(axis=1) + self.price * (self.tables.prices[states, 1] * sends).sum(
+            axis=1
+        )
+
+    def sent_by(self, actions: Any) -> NDArray[np.bool_]:
+        """Who had a turn under the first copy's action, or nobody if there has been none."""
+        if actions is None:
+            return np.zeros(len(self.chains), bool)
+        table, rows = self._senders(actions)
+        return table[int(rows[0])]
+
+    def text(self, state: States, actions: Any) -> str:
+        """A line for each source."""
+        from timely_env.slotted import frames
+
+        return frames.text(self.chains, state[0] - self.tables.firsts, self.sent_by(actions))
+
+    def draw(self, state: States, actions: Any, figure: Any) -> None:
+        """The ages, the links, the batteries and who sent."""
+        from timely_env.slotted import frames
+
+        frames.draw(self.chains, state[0] - self.tables.firsts, self.sent_by(actions), figure)
