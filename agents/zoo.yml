@@ -41,3 +41,9 @@ Timely/Sensing-v0: &discrete
 
 Timely/SensingPair-v0: *discrete
 Timely/SensingBudget-v0: *discrete
+
+Timely/SlottedAge-v0: *discrete
+Timely/SlottedPlants-v0: *discrete
+Timely/SlottedFading-v0: *discrete
+Timely/SlottedBattery-v0: *discrete
+Timely/SlottedFleet-v0: *carried_over

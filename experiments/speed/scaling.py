@@ -18,6 +18,11 @@ from timely_env.agents import train
 from timely_env.baselines import baseline, score
 from timely_env.builtin.catalog import TASKS
 from timely_env.experiments.speed.throughput import interleave, median_ratio, stepper
+from timely_env.slotted import value_iteration
+from timely_env.slotted.chains import Chain
+from timely_env.slotted.relaxation import relax
+from timely_env.slotted.round_robin import RoundRobin
+from timely_env.slotted.sources import make_chains
 from timely_env.theory.renewal.theorems import solve
 from timely_env.vector_env import TimelyVectorEnv
 
@@ -49,6 +54,7 @@ def measure(rounds: int) -> Iterator[Finding]:
     yield Finding("solve at K = 2", 1000 * statistics.median(solves[0]), "ms")
     yield _share_of_training()
     yield from scoring()
+    yield from slotted(rounds)
 
 
 def _sizes(rounds: int) -> Iterator[Finding]:
@@ -103,6 +109,42 @@ def scoring() -> Iterator[Finding]:
             yield Finding(what, times[more][place], "s")
             if fewer:
                 yield Finding(what, times[more][place] / times[fewer][place], f"x that at {fewer:,}")
+
+
+def slotted(rounds: int) -> Iterator[Finding]:
+    """The exact solver as the joint states grow, and a step and the lower bound as the sources do."""
+
+    def chains(count: int, cap: int) -> list[Chain]:
+        erasures = np.linspace(0.1, 0.6, count).tolist()
+        return make_chains([{"penalty": {"weight": 1}, "max_age": cap, "erasure": one} for one in erasures])
+
+    def solve_exactly(cap: int) -> tuple[float, float]:
+        own = chains(3, cap)
+        tracemalloc.start()
+        start = time.process_time()
+        value_iteration.solve(own, 1, None, RoundRobin(3, 1).steady_state(own)[1], 0.0)
+        seconds, peak = time.process_time() - start, tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return seconds, peak / 1e6
+
+    solve_exactly(5)  # compiles the kernels
+    small, large = solve_exactly(46), solve_exactly(100)
+    for what, unit, few, many in zip(("time", "peak memory"), ("s", "MB"), small, large, strict=True):
+        yield Finding(f"{what} to solve 1,000,000 joint states", many, unit)
+        yield Finding(f"{what} to solve 1,000,000 joint states", many / few, f"x that of {46**3:,}")
+    jobs: dict[Any, Any] = {}
+    with tempfile.TemporaryDirectory() as empty, mock.patch.dict(os.environ, XDG_CACHE_HOME=empty):
+        for count in (100, 1000):
+            own = chains(count, 60)
+            floor = RoundRobin(count, count // 10).steady_state(own)[0]
+            sources = [{"penalty": chain.cost, "erasure": 0.3} for chain in own]
+            run = stepper("Timely/SlottedFleet-v0", 64, sources=sources, channels=count // 10)
+            jobs["step", count] = functools.partial(run, 257)
+            jobs["bound", count] = functools.partial(relax, own, count // 10, None, floor)
+    seconds = interleave(jobs, min(rounds, 3), time.process_time)
+    for what in ("step", "bound"):
+        ratio = median_ratio(seconds[what, 1000], seconds[what, 100])
+        yield Finding(f"time per {what}, 1,000 slotted sources", ratio, "x that of 100")
 
 
 def _long_run() -> Finding:

@@ -64,7 +64,7 @@ def test_damage_is_refused_or_harmless(tmp_path_factory, data):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"header": {"format": 3}}, "Upgrade"),
+        ({"header": {"format": 99}}, "Upgrade"),
         ({"header": {"sizes": [1, 1]}}, "damaged"),
         ({"header": {"function": {"kind": "network"}}}, "damaged"),
         ({"weight1": np.zeros((3, 3))}, "damaged"),

@@ -58,10 +58,10 @@ class Plain:
 
 def compare(system, dynamics, steps, seed):
     rng, simulator = np.random.default_rng(seed), Simulator(system, DYNAMICS[dynamics], 3, MAX_WAIT, Reward())
-    out = simulator.reset(rng)[1]
+    out, entries = simulator.reset(rng)[1], DYNAMICS[dynamics].actions(system).size
     plain, error, duration = Plain(system, simulator.ages[:, 1], simulator.believed_ages[:, 1]), 0.0, 0.0
     for _ in range(steps):
-        actions, busy = rng.uniform(-1.3, 1.3, simulator.action_shape), out[INFO_KEYS.index("busy"), 1]
+        actions, busy = rng.uniform(-1.3, 1.3, (3, entries)), out[INFO_KEYS.index("busy"), 1]
         out = simulator.step(actions)[1]
         wait, choice = MAX_WAIT * (np.clip(actions[1, 0], -1, 1) + 1) / 2, np.argmax([-9, *actions[1, 1:]]) - 1
         plain.step(dynamics, wait, choice, busy, *(part[:, 1] for part in simulator.last_draws))
@@ -98,7 +98,7 @@ def test_erasures_show_only_with_feedback(dynamics, feedback):
         simulator = Simulator(PAPER.replace(feedback=feedback), DYNAMICS[dynamics], 8, MAX_WAIT, Reward())
         simulator.source = source
         simulator.reset(np.random.default_rng(0))
-        steps = [simulator.step(np.zeros(simulator.action_shape)) for _ in range(20)]
+        steps = [simulator.step(np.zeros((8, DYNAMICS[dynamics].actions(PAPER).size))) for _ in range(20)]
         seen.append([np.array(part) for part in zip(*steps, strict=True)])
     assert np.array_equal(seen[0][0], seen[1][0]) != feedback
     assert not np.array_equal(seen[0][1], seen[1][1])

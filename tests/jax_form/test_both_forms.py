@@ -91,7 +91,7 @@ def test_both_forms_agree_step_by_step(task, keywords):
     simulator.reset(rng)
     state, (level, charge, scale) = state_of(name, simulator, params), problem.reward
     for _ in range(20):
-        actions = rng.uniform(-1.2, 1.2, simulator.action_shape).astype(np.float32)
+        actions = rng.uniform(-1.2, 1.2, (COPIES, problem.actions.size)).astype(np.float32)
         if name == "sensing":
             actions = rng.integers(3, size=(COPIES, 1)).astype(np.float32)
         before = simulator.state.copy()

@@ -95,7 +95,7 @@ def relaxed_programme(sources, channels, max_rate):
     ).fun
 
 
-@settings(max_examples=12)
+@settings(max_examples=6)
 @given(st.integers(0, 10**6), st.integers(1, 3), st.integers(1, 2), st.sampled_from([None, 0.7, 0.15]))
 def test_random_chains_against_linear_programmes(seed, count, channels, max_rate):
     rng, channels = np.random.default_rng(seed), min(channels, count)

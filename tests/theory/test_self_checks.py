@@ -20,7 +20,7 @@ from timely_env.theory.solvers import SchedulingSolver
 
 sys.path.append(str(ROOT / "tools"))
 from audit.findings import audit
-from audit.systems import draw_case
+from audit.systems import draw_case, draw_slotted_case
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -167,3 +167,8 @@ def test_a_slice_of_the_audit(seed):
 
 def test_a_short_score_still_spans_whole_cycles():
     assert scored("floor", "SensingBudget", 1024).rate == pytest.approx(0.2, rel=0.03)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_slice_of_the_slotted_audit(seed):
+    assert audit(draw_slotted_case(seed), work=2**16)[:2] == ([], [])

@@ -52,11 +52,8 @@ def simulate(name: str, case: Case, work: int) -> Runs:
     """A baseline in the task's own vector environment. Each run fades in and out, in case it repeats exactly."""
     problem = make_problem(case.task, {"system": case.system})
     env = gym.make_vec(task_id(case.task), RUNS, max_episode_steps=-1, system=case.system)
-    burn_in, policy = (
-        max(2 * problem.profile.memory, 128),
-        baseline(name, case.task, system=case.system),
-    )
-    weights = np.hanning(max(work // RUNS // case.system.processes, burn_in, 256))
+    burn_in, policy = max(2 * problem.profile.memory, 128), baseline(name, case.task, system=case.system)
+    weights = np.hanning(max(work // RUNS // problem.profile.sources, burn_in, 256))
     observations, sums = env.reset(seed=1)[0], np.zeros((3, RUNS))
     for weight in np.concatenate([np.zeros(burn_in), weights]):
         observations, _, _, _, infos = env.step(policy(observations))
@@ -68,30 +65,37 @@ def audit(case: Case, work: int = 2**19, thorough: bool = True) -> Report:
     """`work` is each simulation's steps times processes. `thorough` adds the checks that need slow solutions."""
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", "the cap on the age|.*is not indexable")  # neither excuses a wrong figure
         try:
             problem = make_problem(case.task, {"system": case.system})
-            best = optimum(case.system, problem.traits[0])
+            is_system = isinstance(case.system, System)
+            best = optimum(case.system, problem.traits[0]) if is_system else problem.references.optimum
         except ValueError as refusal:
             return Report([], [f"refused: {refusal}"])
         # The first scheduling ids keep an older optimum in their reward, and would solve that too.
-        case = Case(case.task.replace("Scheduling", "SchedulingFleet-v1"), problem.settings()["system"])
+        task = case.task.replace("Scheduling", "SchedulingFleet-v1")
+        case = Case(task, problem.settings()["system"] if is_system else case.system)
         names = [name for name in problem.references.names if thorough or name not in TUNED]
         wrong = list(_against_simulation(case, best, names, work))
-        solves_quickly = not case.system.link and (case.system.processes <= 2 or case.task.endswith("MAF"))
-        wrong += _against_other_forms(case, best) if thorough or solves_quickly else []
-        score(baseline("threshold", case.task, system=case.system), case.task, steps=work // 2, system=case.system)
+        if not is_system:
+            wrong += _against_reordered(case, best)
+        elif thorough or (not case.system.link and (case.system.processes <= 2 or task.endswith("MAF"))):
+            wrong += _against_other_forms(case, best)
+        rule = baseline("threshold" if is_system else "greedy", task, system=case.system)
+        score(rule, task, steps=work // 2, system=case.system)
     return Report(wrong, [str(one.message) for one in said], best.exact)
 
 
 def _against_simulation(case: Case, best: Optimum, names: list[str], work: int) -> Iterator[str]:
-    system, known = case.system, make_problem(case.task, {"system": case.system}).references
-    floor, budget = known.floor_mse, system.max_rate or 0.0
+    problem = make_problem(case.task, {"system": case.system})
+    known, floor, budget = problem.references, problem.references.floor_mse, problem.max_rate or 0.0
     runs = {name: simulate(name, case, work) for name in names if name != "zero-wait"}
     rates = {name: one.per_time(one.samples) for name, one in runs.items()}
     priced = {
         name: one.per_time(one.error + best.price * one.samples) - best.price * budget for name, one in runs.items()
     }
-    unseen = unseen_share(system, floor, float(runs["floor"].samples.sum()))
+    samples = float(runs["floor"].samples.sum())
+    unseen = unseen_share(case.system, floor, samples) if isinstance(case.system, System) else 0.0
     slack = best.error + OF_GAIN * (floor - best.mse) + (OF_MSE + unseen) * floor
 
     def noise(values: Array) -> float:
@@ -141,3 +145,11 @@ def _against_other_forms(case: Case, best: Optimum) -> Iterator[str]:
             yield f"{form}, the optimum is {other.mse / signal:.6g}, and not {best.mse:.6g}"
         if signal != 1 and not np.isclose(floor_mse(system) / signal, floor, rtol=1e-6, atol=0):
             yield f"{form}, the floor's MSE is {floor_mse(system) / signal:.6g}, and not {floor:.6g}"
+
+
+def _against_reordered(case: Case, best: Optimum) -> Iterator[str]:
+    """A slotted system's optimum and bound cannot depend on the order of its sources."""
+    system = case.system | {"sources": case.system["sources"][::-1]}
+    other = make_problem(case.task, {"system": system}).references.optimum
+    if not np.isclose(other.lower_bound, best.lower_bound, rtol=OF_MSE, atol=0):
+        yield f"in reverse order, the bound is {other.lower_bound:.6g}, and not {best.lower_bound:.6g}"

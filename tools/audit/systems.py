@@ -36,10 +36,10 @@ BUDGETS = (None, None, 0.9, 0.5, 0.1, 1e-2, 1e-4)
 
 
 class Case(NamedTuple):
-    """A system, and a task whose dynamics runs it."""
+    """A system, and a task whose dynamics runs it. That of a slotted task is a dict."""
 
     task: str
-    system: System
+    system: Any
 
 
 def draw_case(seed: int) -> Case:
@@ -66,6 +66,26 @@ def draw_case(seed: int) -> Case:
         ]
     feedback = senses or bool(rng.random() < 0.6)
     return Case(task, System(theta * ~wiener, 10 ** rng.uniform(-1, 1, count), feedback=feedback, **fields))
+
+
+def draw_slotted_case(seed: int) -> Case:
+    """The slotted case of a seed: a few sources, which are solved exactly, or many, which have a bound."""
+    rng = np.random.default_rng(seed)
+
+    def source() -> dict[str, Any]:
+        penalty = {"weight": 10 ** rng.uniform(-1, 1), "power": rng.choice((0.5, 1, 2))}
+        leave, erasures = rng.uniform(0.05, 0.95, 2), rng.choice(ERASURES, 2)
+        link = {"transitions": [[1 - leave[0], leave[0]], [leave[1], 1 - leave[1]]], "erasure": erasures}
+        battery = {"capacity": rng.integers(1, 3), "harvest": rng.uniform(0.1, 1)}
+        return (
+            {"penalty": penalty, "max_age": rng.integers(2, 12)}
+            | ({"link": link} if rng.random() < 0.4 else {"erasure": erasures[0]})
+            | ({"battery": battery} if rng.random() < 0.3 else {})
+        )
+
+    sources = [source() for _ in range(rng.choice((1, 2, 2, 3, 3, 12)))]
+    max_rate = (None, None, 1.5, 0.5, 0.1)[rng.integers(5)]
+    return Case("SlottedAge", {"sources": sources, "channels": rng.integers(1, 3), "max_rate": max_rate})
 
 
 def in_other_units(system: System, time: float, signal: float) -> System:

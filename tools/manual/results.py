@@ -13,9 +13,9 @@ PROTOCOL = "3m-v2"
 
 
 @cache
-def _entries() -> dict[str, dict[str, summary.Entry]]:
+def _entries(protocol: str = PROTOCOL) -> dict[str, dict[str, summary.Entry]]:
     """Each policy's runs on each task."""
-    found = summary.entries(references(PROTOCOL), summary.CONSTRAINED)
+    found = summary.entries(references(protocol), summary.CONSTRAINED)
     return {task: {name: entry for entry in own for name in entry.names} for task, own in found.items()}
 
 
@@ -43,12 +43,13 @@ def optima(page: str) -> str:
 
 def scores(page: str) -> str:
     """The constrained score of each baseline and each reference learner, on each task of a family."""
-    tasks = {task: _entries()[task] for task in family(page) if task in _entries()}
+    protocol = "slotted-v1" if page == "slotted" else PROTOCOL
+    tasks = {task: own for task in family(page) if (own := _entries(protocol).get(task))}
     agents = {name: entry.is_agent for own in tasks.values() for name, entry in own.items()}
     names = sorted((name for name in agents if name not in ("floor", "optimal")), key=agents.__getitem__)
     rows = [[code(name), *(_score(own.get(name)) for own in tasks.values())] for name in names]
     heading = (
-        f"Constrained scores under [`{PROTOCOL}`](benchmark.md#protocols). `floor` scores 0 and `optimal` 1. A "
+        f"Constrained scores under [`{protocol}`](benchmark.md#protocols). `floor` scores 0 and `optimal` 1. A "
         "learner's score is the\ninterquartile mean of five seeds. The [leaderboard](leaderboard.md) has the "
         "intervals. A policy that is far below 0\nusually breaks the budget."
     )

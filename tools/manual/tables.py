@@ -11,6 +11,9 @@ from timely_env.builtin.catalog import TASKS
 from timely_env.experiments.benchmark.protocol import DEFAULT, PROTOCOLS, protocol_table
 from timely_env.model.system import FIELDS
 from timely_env.online.catalog import ONLINE_TASKS
+from timely_env.slotted.baselines import INDICES
+from timely_env.slotted.catalog import SLOTTED_TASKS
+from timely_env.slotted.model import Slotted
 from timely_env.tasks.registry import make_problem, short_name
 
 from . import api
@@ -22,7 +25,7 @@ PAGES = {"bursty": "memory"}
 
 def family(page: str) -> list[str]:
     """The ids of the tasks that a page describes."""
-    return [task for task in TASKS if _page(task) == page]
+    return list(SLOTTED_TASKS) if page == "slotted" else [task for task in TASKS if _page(task) == page]
 
 
 def _page(task: str) -> str:
@@ -36,6 +39,10 @@ def ids() -> str:
         budget = entry.system.max_rate if make_problem(task, {}).can_overspend else "never binds"
         facts = map(_shown, (entry.tier, entry.system.processes, entry.system.feedback, budget))
         rows.append([f"[`{task}`]({_page(task)}.md)", *facts])
+    for task, own in SLOTTED_TASKS.items():
+        rows.append(
+            [f"[`{task}`](slotted.md)", *map(_shown, ("slotted", len(own["sources"]), True, own["max_rate"] or "none"))]
+        )
     for task, (known, _) in ONLINE_TASKS.items():
         facts = map(_shown, ("online", known.processes, known.feedback, known.max_rate or "none"))
         rows.append([f"[`{task}`](online.md)", *facts])
@@ -84,12 +91,17 @@ def _shown(value: Any) -> str:
 def spaces(page: str) -> str:
     """The spaces of a family's tasks, and the wait that their largest action asks for."""
     problems = {task: make_problem(task, {}) for task in family(page)}
-    waits = all(isinstance(problem.action_space(), Box) for problem in problems.values())
+    headers = ["task", "observation space", "action space"]
     rows = [
-        [code(short_name(task)), _space(one.observation_space()), _space(one.action_space()), f"{one.max_wait:.4g}"]
+        [code(short_name(task)), _space(one.observation_space()), _space(one.action_space())]
         for task, one in problems.items()
     ]
-    return table(["task", "observation space", "action space", "`max_wait`" if waits else "`tick`"], rows, left=3)
+    if page != "slotted":
+        headers.append(
+            "`max_wait`" if all(isinstance(one.action_space(), Box) for one in problems.values()) else "`tick`"
+        )
+        rows = [[*row, f"{one.max_wait:.4g}"] for row, one in zip(rows, problems.values(), strict=True)]
+    return table(headers, rows, left=3)
 
 
 def _space(space: Any) -> str:
@@ -98,7 +110,9 @@ def _space(space: Any) -> str:
 
 def baselines(page: str) -> str:
     """The baselines of a family, each with the first paragraph of the docstring of what makes it."""
-    texts = {name: inspect.getdoc(make) or "" for name, make in TASKS[family(page)[0]].solver.baselines.items()}
+    slotted = {"floor": Slotted.floor, **INDICES, "optimal": Slotted.optimal}
+    makers = slotted if page == "slotted" else TASKS[family(page)[0]].solver.baselines
+    texts = {name: inspect.getdoc(make) or "" for name, make in makers.items()}
     return table(["name", "policy"], [[code(name), text.partition("\n\n")[0]] for name, text in texts.items()])
 
 
