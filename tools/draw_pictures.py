@@ -1,6 +1,7 @@
 """Redraw those of the docs' pictures that need no training."""
 
 import contextlib
+import io
 import itertools
 import runpy
 import tempfile
@@ -134,6 +135,17 @@ def outage() -> bytes:
     return to_png(figure, dpi=90)
 
 
+def slotted() -> bytes:
+    """A frame of the fleet under its best known policy."""
+    task = "Timely/SlottedFleet-v0"
+    env, policy = gym.make(task, render_mode="rgb_array"), baseline("optimal", task)
+    observation = env.reset(seed=0)[0]
+    for _ in range(50):
+        observation = env.step(policy(observation))[0]
+    Image.fromarray(np.asarray(env.render())).save(file := io.BytesIO(), "png")
+    return file.getvalue()
+
+
 def tutorial() -> bytes:
     """The fit of the tutorial's logs."""
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
@@ -145,6 +157,7 @@ if __name__ == "__main__":
     (PICTURES / "why-wait.png").write_bytes(why_wait())
     (PICTURES / "renewal.png").write_bytes(renewal())
     (PICTURES / "outage.png").write_bytes(outage())
+    (PICTURES / "slotted.png").write_bytes(slotted())
     (PICTURES / "fit.png").write_bytes(tutorial())
     for name, chart in CHARTS.items():
         (PICTURES / f"{name}.png").write_bytes(to_png(draw(chart)[0], dpi=80))

@@ -31,7 +31,8 @@ class Policy(BasePolicy):
 
     Attributes:
         task: The id that it was trained on.
-        about: How it was made: the `agent`, `steps`, `seed`, `system` and `max_wait`. After `meet_budget`, also
+        about: How it was made: the `agent`, `steps`, `seed`, `system` and `max_wait`, and any `settings`.
+            After `meet_budget`, also
             the `budget_shift`, the `budget_steps` that found it, and `budget_error`, the rate's standard error.
     """
 

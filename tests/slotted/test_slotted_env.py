@@ -1,5 +1,6 @@
 """The slotted tasks as environments: the step against a plain simulator, the spaces, the keywords and the frames."""
 
+import json
 import pickle
 
 import gymnasium as gym
@@ -183,3 +184,17 @@ def test_other_refusals_name_the_fix():
     for keywords in ({"theta": -0.1}, {"erasure": [0.1, 0.3]}):
         with pytest.raises(ValueError, match="slotted"):
             gym.make("Timely/Scheduling-v0", **keywords)
+
+
+def seeded_run(task):
+    env = gym.make_vec(task, 3)
+    env.action_space.seed(7)
+    start = env.reset(seed=7)[0]
+    steps = [env.step(env.action_space.sample()) for _ in range(300)]
+    return [float(start.sum()), float(steps[-1][0].sum()), float(sum(step[1].sum() for step in steps))]
+
+
+@pytest.mark.parametrize("task", SLOTTED_TASKS)
+def test_seeded_trajectories_never_change(task):
+    pinned = json.loads((DATA / "trajectories.json").read_text())[task]
+    np.testing.assert_allclose(seeded_run(task), pinned, rtol=1e-5)
