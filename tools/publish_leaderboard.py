@@ -67,7 +67,7 @@ def ship(folder: Path) -> None:
         raise SystemExit(f"{folder} is not a run of a protocol to publish. Run `make leaderboard`.")
 
     def slot(record: summary.Record, *keys: str) -> str:
-        return json.dumps([record["run"][key] for key in ("task", "policy", *keys)])
+        return json.dumps([record["run"].get(key) for key in ("task", "policy", "behaviour", *keys)])
 
     counts = Counter(map(slot, records))
     whole = [  # an agent that lacks a seed on a task is left out there

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from timely_env.monte_carlo.steps import Observations
 from timely_env.numerics.decay import Array
-from timely_env.tasks.batches import as_observations, bounds_of
+from timely_env.tasks.batches import checked_observations
 from timely_env.tasks.problem import Problem, visited
 from timely_env.tasks.registry import make_problem
 from timely_env.utils import usage
@@ -47,7 +46,9 @@ class Oracle:
         Raises:
             ValueError: If an observation has the wrong shape, or lies outside the observation space.
         """
-        return self._like(observations, self._values.value(self._read(observations)) - self._mean_value)
+        return self._like(
+            observations, self._values.value(checked_observations(observations, self._space)) - self._mean_value
+        )
 
     def regret(self, observations: ArrayLike, actions: ArrayLike) -> Array:
         """What each action adds to the total priced error, if all later actions are optimal: Q - V.
@@ -64,18 +65,9 @@ class Oracle:
         Raises:
             ValueError: If an observation or an action has the wrong shape, or is one that `step` would refuse.
         """
-        own, batch = self._problem.actions, self._read(observations)
+        own, batch = self._problem.actions, checked_observations(observations, self._space)
         actions = own.as_batch(actions, len(batch)) if np.ndim(observations) == batch.ndim else own.as_one(actions)
         return self._like(observations, self._values.regret(batch, actions))
-
-    def _read(self, observations: ArrayLike) -> Observations:
-        batch, (low, high) = as_observations(observations, self._space.shape or ()), bounds_of(self._space)
-        if batch.size and (batch.dtype.kind not in "fiub" or not ((batch >= low) & (batch <= high)).all()):
-            raise ValueError(
-                f"observations must be the task's own, from {low.min():g} to {high.max():g}. Pass them as they were "
-                "before any normalisation."
-            )
-        return batch
 
     def _like(self, observations: ArrayLike, results: Array) -> Array:
         return results[0] if np.shape(observations) == self._space.shape else results

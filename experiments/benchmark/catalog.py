@@ -3,6 +3,7 @@
 from collections.abc import Container, Sequence
 from typing import Any
 
+from timely_env.experiments.benchmark.offline import OfflineProtocol
 from timely_env.experiments.benchmark.online.protocol import OnlineProtocol
 from timely_env.experiments.benchmark.protocol import DEFAULT, MAX_SEEDS, Asked, Protocol, is_own, protocol_table
 from timely_env.experiments.benchmark.training import TrainingProtocol
@@ -12,7 +13,7 @@ from timely_env.tasks.registry import (
 )
 from timely_env.utils import checks
 
-KINDS: dict[str, type[Protocol]] = {one.kind: one for one in (TrainingProtocol, OnlineProtocol)}
+KINDS: dict[str, type[Protocol]] = {one.kind: one for one in (TrainingProtocol, OnlineProtocol, OfflineProtocol)}
 
 
 def check_agent_names(agents: Sequence[tuple[str, Any]], fix: str) -> None:

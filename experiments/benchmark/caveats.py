@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from timely_env.baselines.online.evaluation import INFORMED
 from timely_env.builtin.references import BASELINES
 from timely_env.experiments.benchmark.protocol import Run
+from timely_env.offline.dataset import BEHAVIOURS
 
 if TYPE_CHECKING:
     from timely_env.experiments.benchmark.folder import Store
@@ -25,8 +26,17 @@ def with_failures(store: "Store") -> list[Any]:
     finished = iter(records)
     policies = [*manifest["steps"], *BASELINES, *INFORMED]
     runs = (
-        Run(task, policy, {}, {}, seed, manifest["steps"].get(policy, max(manifest["steps"].values())))
+        Run(
+            task,
+            policy,
+            {},
+            {},
+            seed,
+            manifest["steps"].get(policy, max(manifest["steps"].values())),
+            behaviour=behaviour,
+        )
         for task, policy, seed in itertools.product(manifest["tasks"], policies, [None, *manifest["seeds"]])
+        for behaviour in (None, *BEHAVIOURS)
     )
     failed = {name for name in reasons if (store.folder / "failures" / f"{name}.txt").exists()}
     by_name = {run.name: run for run in runs} if failed else {}

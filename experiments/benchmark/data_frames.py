@@ -100,7 +100,7 @@ def _tables(manifest: manifests.Manifest) -> dict[str, Callable[[Any], Rows]]:
 
 def _curve_rows(record: summary.Record) -> Rows:
     """A curve that was stored without the constrained score has it only where the two scores are the same."""
-    names = {key: record["run"][key] for key in ("task", "policy", "seed")}
+    names = {key: record["run"][key] for key in ("task", "policy", "seed", "behaviour") if key in record["run"]}
     return [
         names
         | {key: point.get(key) for key in ("steps", "score", "regret")}

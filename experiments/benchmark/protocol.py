@@ -12,6 +12,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
+from timely_env.agents.offline.catalog import OFFLINE_LEARNERS
 from timely_env.agents.online.catalog import LEARNERS
 from timely_env.agents.settings import AGENTS
 from timely_env.builtin.references import BASELINES
@@ -48,7 +49,10 @@ class Asked(NamedTuple):
 
 @dataclass(frozen=True)
 class Run:
-    """One policy on one task. A baseline has no `seed`, `steps` or `settings`. All of it is JSON data."""
+    """One policy on one task. A baseline has no `seed`, `steps` or `settings`. All of it is JSON data.
+
+    `behaviour` names the policy whose data an offline learner gets.
+    """
 
     task: str
     policy: str
@@ -58,10 +62,12 @@ class Run:
     steps: int | None = None
     settings: dict[str, Any] | None = None
     kind: str = "training"
+    behaviour: str | None = None
 
     def stored(self) -> dict[str, Any]:
         """As its record holds it. The kind is the folder's."""
-        return {key: value for key, value in dataclasses.asdict(self).items() if key != "kind"}
+        left_out = ("kind",) if self.behaviour else ("kind", "behaviour")
+        return {key: value for key, value in dataclasses.asdict(self).items() if key not in left_out}
 
     @property
     def name(self) -> str:
@@ -69,6 +75,7 @@ class Run:
         policy = re.sub(r"[^a-z0-9-]+", "-", self.policy.lower())[:60]
         if policy != self.policy:
             policy += "-" + _digest(self.policy)
+        policy += f"_{self.behaviour}" if self.behaviour else ""
         return f"{file_stem(self.task)}_{policy}" + ("" if self.seed is None else f"_seed{self.seed}")
 
 
@@ -154,7 +161,7 @@ def protocol_table(name: str) -> dict[str, Any]:
 
 def is_own(agent: str) -> bool:
     """Whether the agent is a user's own."""
-    return all(agent not in names for names in (AGENTS, BASELINES, LEARNERS))
+    return all(agent not in names for names in (AGENTS, BASELINES, LEARNERS, OFFLINE_LEARNERS))
 
 
 def _digest(data: Any) -> str:

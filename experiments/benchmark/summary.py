@@ -87,7 +87,8 @@ class Entry(NamedTuple):
 def row(record: Mapping[str, Any]) -> dict[str, Any]:
     """A run's outcome, without what differs from one machine or moment to the next."""
     steps = {key: record[key] for key in ("steps", "steps_seen", "steps_stated", "over_steps", "used") if key in record}
-    return {key: record["run"][key] for key in ("task", "policy", "seed")} | steps | record["result"]
+    names = {key: record["run"][key] for key in ("task", "policy", "seed", "behaviour") if key in record["run"]}
+    return names | steps | record["result"]
 
 
 def csv_row(record: Record, budget: Budget | None, ranked_by: str) -> dict[str, Any]:
@@ -106,7 +107,8 @@ def csv_row(record: Record, budget: Budget | None, ranked_by: str) -> dict[str, 
     cells["constrained_low"], cells["constrained_high"] = values["constrained_interval"] or (None, None)
     cells |= {key: values.get(key) for key in _LATER_COLUMNS} | caveats.columns(record)
     cells |= {key: times.get(key) for key in ("cpu_seconds", "wall_seconds")}
-    return cells | {"ranked_by": ranked_by, "tier": tier_of(values["task"])}
+    cells |= {"ranked_by": ranked_by, "tier": tier_of(values["task"])}
+    return cells | {key: values.get(key) for key in ("behaviour", "behaviour_score")}
 
 
 def seconds(record: Record) -> float | None:
@@ -130,6 +132,7 @@ def entries(records: Sequence[Record], ranked_by: str = PRICED) -> dict[str, lis
     for record in records:
         run = record["run"]
         name = run["policy"] + " (baseline)" * (run["seed"] is None and run["policy"] in agents)
+        name += f", {run['behaviour']} data" if "behaviour" in run else ""
         groups.setdefault((run["task"], name), []).append(record)
     found: dict[str, list[Entry]] = {}
     for (task, policy), group in groups.items():

@@ -20,7 +20,6 @@ from timely_env.experiments.benchmark.protocol import Asked, Progress, Protocol,
 from timely_env.experiments.benchmark.records import Result, TrainingRecord
 from timely_env.experiments.benchmark.upgrading import with_constrained_score
 from timely_env.numerics.decay import Array
-from timely_env.tasks.problem import Problem
 from timely_env.tasks.registry import (
     SHIPPED,
     make_problem,
@@ -33,12 +32,15 @@ if TYPE_CHECKING:
     from timely_env.experiments.benchmark.folder import Store
     from timely_env.experiments.benchmark.report.tables import Report
 
+#: Hears the steps so far, and the policy.
+Watch = Callable[[int, Any], None]
+
 
 class TrainingProtocol(Protocol):
     """A run is one agent's training on one seed, or one baseline."""
 
     kind = "training"
-    scoring_keys = ("scoring_seed", "scoring_steps", "curve_seed", "curve_steps")
+    scoring_keys: ClassVar[tuple[str, ...]] = ("scoring_seed", "scoring_steps", "curve_seed", "curve_steps")
     record_parts: ClassVar = {
         "run": ("task", "policy", "seed"),
         "result": tuple(field.name for field in dataclasses.fields(Score) if field.default is dataclasses.MISSING),
@@ -79,52 +81,7 @@ class TrainingProtocol(Protocol):
 
     @staticmethod
     def execute(run: Run, progress: Progress, function: Any) -> Result:
-        problem, scoring, started = make_problem(run.task, run.keywords), run.scoring, time.perf_counter()
-        curve: list[dict[str, Any]] = []
-
-        spent = -_clocks()  # on training alone
-
-        def watch(steps: int, policy: Any) -> None:
-            spent[:] += _clocks()
-            point = score(policy, run.task, scoring["curve_seed"], steps=scoring["curve_steps"], **run.keywords)
-            spent[:] -= _clocks()
-            curve.append(_point(int(steps), point))
-            if progress and run.steps:
-                progress(steps / run.steps)
-
-        policy, steps, used, stated = _policy(run, problem, watch, function)
-        spent += _clocks()
-        counted: Any = {}
-        if run.seed is not None and is_own(run.policy):
-            counted = {
-                "steps_seen": steps is not None,
-                "steps_stated": stated,
-                "over_steps": (steps or 0) > (run.steps or 0),
-                "used": list(used),
-            }
-            steps = run.steps if steps is None else steps
-        runner = adapt(policy, run.task, run.keywords)
-        result = score_runner(runner, scoring["scoring_seed"], scoring["scoring_steps"])
-        if steps is not None:
-            curve = [point for point in curve if point["steps"] < steps]
-            curve.append(_point(steps, result))
-        best = dataclasses.asdict(problem.references.optimum)
-        best["lower_bound"] = best["lower_bound"] if np.isfinite(best["lower_bound"]) else None
-        record: TrainingRecord = {
-            "run": run.stored(),
-            "steps": steps,
-            "result": dataclasses.asdict(result),
-            "task": best
-            | {"dynamics": problem.traits[0], "max_rate": problem.max_rate, "gap": problem.references.gain},
-            "curve": curve,
-            "probe": probe(runner),
-            "regions": problem.regret_by_region(runner.drive, runner.widths, scoring["curve_seed"])
-            if run.seed == 0
-            else None,
-            "seconds": round(time.perf_counter() - started, 1),
-            "training": {"wall_seconds": round(spent[0], 1), "cpu_seconds": round(spent[1], 1)},
-        }
-        return Result(record | counted, policy.to_bytes() if isinstance(policy, Policy) else None)
+        return learn_and_score(run, progress, lambda watch: _policy(run, watch, function))
 
     @staticmethod
     def report(store: "Store") -> "Report":
@@ -134,6 +91,57 @@ class TrainingProtocol(Protocol):
 
     def notes(self) -> list[str]:
         return left_out(self.tasks, self.steps)
+
+
+def learn_and_score(run: Run, progress: Progress, learn: Callable[[Watch], Trained]) -> Result:
+    """Time `learn`, which may show its policies to the function that it is given, and score the last."""
+    problem, scoring, started = make_problem(run.task, run.keywords), run.scoring, time.perf_counter()
+    curve: list[dict[str, Any]] = []
+
+    spent = -_clocks()  # on training alone
+
+    def watch(steps: int, policy: Any) -> None:
+        spent[:] += _clocks()
+        point = score(policy, run.task, scoring["curve_seed"], steps=scoring["curve_steps"], **run.keywords)
+        spent[:] -= _clocks()
+        curve.append(_point(int(steps), point))
+        if progress and run.steps:
+            progress(steps / run.steps)
+
+    policy, steps, used, stated = learn(watch)
+    spent += _clocks()
+    counted: Any = {}
+    if run.seed is not None and is_own(run.policy):
+        counted = {
+            "steps_seen": steps is not None,
+            "steps_stated": stated,
+            "over_steps": (steps or 0) > (run.steps or 0),
+            "used": list(used),
+        }
+        steps = run.steps if steps is None else steps
+    runner = adapt(policy, run.task, run.keywords)
+    result = score_runner(runner, scoring["scoring_seed"], scoring["scoring_steps"])
+    if steps is not None:
+        curve = [point for point in curve if point["steps"] < steps]
+        curve.append(_point(steps, result))
+    best = dataclasses.asdict(problem.references.optimum)
+    best["lower_bound"] = best["lower_bound"] if np.isfinite(best["lower_bound"]) else None
+    record: TrainingRecord = {
+        "run": run.stored(),
+        "steps": steps,
+        "result": dataclasses.asdict(result),
+        "task": best | {"dynamics": problem.traits[0], "max_rate": problem.max_rate, "gap": problem.references.gain},
+        "curve": curve,
+        "probe": probe(runner),
+        "regions": problem.regret_by_region(
+            runner.drive, runner.widths, scoring.get("curve_seed", scoring["scoring_seed"])
+        )
+        if run.seed == 0
+        else None,
+        "seconds": round(time.perf_counter() - started, 1),
+        "training": {"wall_seconds": round(spent[0], 1), "cpu_seconds": round(spent[1], 1)},
+    }
+    return Result(record | counted, policy.to_bytes() if isinstance(policy, Policy) else None)
 
 
 def left_out(tasks: Sequence[str], agents: Iterable[str]) -> list[str]:
@@ -167,14 +175,17 @@ def _clocks() -> Array:
     return np.array([time.perf_counter(), time.process_time()])
 
 
-def _policy(run: Run, problem: Problem, watch: Callable[[int, Any], None], function: Any) -> Trained:
+def _policy(run: Run, watch: Watch, function: Any) -> Trained:
     """The run's policy, and the steps that it took to learn."""
     if run.seed is None:
         return Trained(baseline(run.policy, run.task, **run.keywords), None)
     if run.settings is None:
         return train_own(run, watch, function)
     meet = "budget_share" in run.settings
-    if settings_for(run.policy, run.task, problem, meet) | {"steps": run.steps} != run.settings:
+    if (
+        settings_for(run.policy, run.task, make_problem(run.task, run.keywords), meet) | {"steps": run.steps}
+        != run.settings
+    ):
         raise RuntimeError("this worker's Timely has other settings. Install one version everywhere.")
     policy = train(run.task, run.policy, steps=run.steps, seed=run.seed, watch=watch, meet_budget=meet, **run.keywords)
     return Trained(policy, policy.about["steps"])

@@ -24,7 +24,8 @@ def add_commands(commands: Any) -> None:
         action="append",
         metavar="NAME",
         help=f"{', '.join(AGENTS)} or module:callable; under online-v1, plug-in, robbins-monro, ppo-dual or "
-        "module:callable; 'My name=module:callable' sets the name shown (repeatable; default: the protocol's)",
+        "module:callable; under offline-v1, behaviour-cloning, fitted-q or module:callable; "
+        "'My name=module:callable' sets the name shown (repeatable; default: the protocol's)",
     )
     add("--steps", type=count, metavar="N", help="steps for each run (default: the protocol's)")
     add("--seeds", type=count, metavar="N", help="train on seeds 0 to N - 1 (default: the protocol's)")
@@ -32,7 +33,8 @@ def add_commands(commands: Any) -> None:
         "--protocol",
         metavar="NAME",
         help="to cite, on five seeds: 100k-v2 or 3m-v2, which rank your agent among shipped runs; to look, on one: "
-        "tour-v2 (the default); for learning on one stream: online-v1; "
+        "tour-v2 (the default); for the slotted tier: slotted-v1; for learning on one stream: online-v1; "
+        "for learning from a log: offline-v1; "
         "ranked by the priced score: 100k-v1, 3m-v1, standard-v1, tour or demo",
     )
     add(
@@ -56,7 +58,7 @@ def add_commands(commands: Any) -> None:
 
     parser = add_command(commands, "speed", speed)
     add, one_of = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
-    add("--task", action="append", metavar="ID", help="a task to time (repeatable; default: six, of every kind)")
+    add("--task", action="append", metavar="ID", help="a task to time (repeatable; default: seven)")
     add("--rounds", type=count, default=9, metavar="N", help="interleaved rounds (default: 9)")
     one_of("--scaling", action="store_true", help="instead, measure how time and memory grow; takes minutes and 8 GB")
     one_of("--jax", action="store_true", help="instead, time the JAX form beside gymnax's CartPole and Pendulum")

@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import timely_env
-from timely_env.builtin.catalog import TASKS
+from timely_env.builtin.catalog import TASKS, task_like
 from timely_env.builtin.problem import SystemProblem
 from timely_env.dynamics import BURSTY, DYNAMICS, RENEWAL
 from timely_env.experiments.cli import options as shared
+from timely_env.experiments.cli.front import show_front
 from timely_env.experiments.cli.options import Options, add_command, print_json
 from timely_env.experiments.output.terminal import print_table, progress_bar, tell
 from timely_env.model.system import without_link
@@ -27,6 +28,8 @@ def add_commands(commands: Any) -> None:
     parser = add_command(commands, "solve", solve)
     parser.add_argument("--task", metavar="ID", help="start from this task's system, and add its dynamics")
     parser.add_argument("--dynamics", choices=DYNAMICS, help="also give the optimum under these dynamics")
+    parser.add_argument("--front", action="store_true", help="give the least MSE and the price at each of eight rates")
+    shared.add_output(parser, "FILE", "with --front, draw it in this PNG file")
     shared.add_system_options(
         parser,
         "The default is the paper's two processes, theta 0.1 0.5 and sigma2 1 2, with exponential service of "
@@ -77,6 +80,10 @@ def _slotted(task: str) -> list[str]:
 def solve(options: Options) -> None:
     """Give the optimal threshold of a system, by the paper's two theorems."""
     problem = make_problem(options.task or "RenewalMAF", {})
+    if (options.out or options.force) and not options.front:
+        raise ValueError("--out and --force are for the picture of --front. Add that, or leave them out.")
+    if options.front and "max_rate" in shared.given_fields(options):
+        raise ValueError("--front goes through the budgets itself. Leave --max-rate out.")
     if not isinstance(problem, SystemProblem):
         _solve_model(options)
         return
@@ -85,6 +92,10 @@ def solve(options: Options) -> None:
     if options.dynamics not in (None, problem.dynamics.name) or (system.link and not options.task):
         solver = SOLVERS[options.dynamics or BURSTY.name]
     dynamics = solver.dynamics
+    if options.front:
+        task = options.task if options.task and solver is problem.solver else task_like(system, dynamics.name)
+        show_front(options, task, {"system": system})
+        return
     whole, system = system, without_link(system)  # the theorems know no link states
     solution = timely_env.solve(system)
     found = dataclasses.asdict(solution) | {
@@ -133,6 +144,9 @@ def _solve_model(options: Options) -> None:
     """The theorems do not cover a `TaskModel`, so this gives what the model knows of itself."""
     if options.dynamics:
         raise ValueError(f"{options.task} is a TaskModel, and has dynamics of its own. Leave --dynamics out.")
+    if options.front:
+        show_front(options, task_id(options.task), shared.task_keywords(options))
+        return
     task, known = task_id(options.task), make_problem(options.task, shared.task_keywords(options)).references
     best = known.optimum
     if options.json:

@@ -88,6 +88,15 @@ class SystemProblem(Problem):
     def simulator(self, envs: int, paid: bool = True) -> Simulator:
         return Simulator(self.system, self.dynamics, envs, self.max_wait, self.reward if paid else Reward())
 
+    def hidden_from(self, amount: str) -> str | None:
+        return self.dynamics.replay.hidden_from(self.system, self.dynamics.belief, amount)
+
+    def simulator_from(self, observations: Observations, rng: np.random.Generator) -> Simulator:
+        simulator = self.simulator(len(observations))
+        simulator.reset(rng)
+        self.dynamics.replay.enter(self.system, simulator.state, self.dynamics.read(self.system, observations), rng)
+        return simulator
+
     def keywords(self) -> dict[str, Any]:
         return {"system": self.system.to_dict(), "max_wait": self.chosen_max_wait, **self.dynamics.keywords()}
 

@@ -64,7 +64,7 @@ class Events(ABC):
 
 
 class Replay(ABC):
-    """Feeds a real link's samples to the kernel, in place of its draws."""
+    """Starts the kernel from an observation, and feeds it a real link's samples in place of its draws."""
 
     @abstractmethod
     def given(self, system: System, samples: Sequence[Sample]) -> Block:
@@ -80,6 +80,14 @@ class Replay(ABC):
         turns = np.arange(system.processes)[::-1, None] * system.mean_busy / system.processes
         set_ages(system, state, seen.ages if seen and seen.ages.size else system.law.mean + turns)
         state[ageing.LAST_BUSY] = seen.busy if seen and seen.busy.size else system.mean_busy
+
+    def hidden_from(self, system: System, shows_belief: bool, amount: str) -> str | None:
+        """As for `Problem`. Believed ages do fix the future, as the mean error is that of true ages equal to them."""
+        return None
+
+    def enter(self, system: System, state: Array, seen: Observed, rng: np.random.Generator) -> None:
+        """Take a running batch to what was `seen`, with whatever that does not show drawn at random."""
+        self.resume(system, state, seen)
 
 
 @dataclass(frozen=True)

@@ -146,6 +146,19 @@ class _Events(Events):
 
 
 class _Replay(scheduling.SampleReplay):
+    def hidden_from(self, system: System, shows_belief: bool, amount: str) -> str | None:
+        if shows_belief and system.feedback:
+            return None
+        return (
+            "as it hides the link's state. With feedback, pass belief=True, or use FadingBelief. score works without."
+        )
+
+    def enter(self, system: System, state: Array, seen: Observed, rng: np.random.Generator) -> None:
+        self.resume(system, state, seen)
+        path, below = state[Bursty().rows(system).path], seen.belief.cumsum(axis=0)
+        states = (rng.random(state.shape[1]) * below[-1] > below[:-1]).sum(axis=0)
+        path[link_path.STATE], path[link_path.LEFT] = states, rng.exponential(system.chain.stays[states])
+
     def given(self, system: System, samples: Sequence[Sample]) -> Block:
         """`resume` holds the link in state 0, whose draws are not scaled. No erasure lies outside these two."""
         chance = -1.0 if samples[0].lost else 2.0

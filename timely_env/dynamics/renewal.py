@@ -64,6 +64,19 @@ class _Events(Events):
 
 
 class _Replay(Replay):
+    def hidden_from(self, system: System, shows_belief: bool, amount: str) -> str | None:
+        if system.miss_chance:
+            return "as it hides the ages that losses leave. Use TimelineRR, which shows them, or a task with feedback."
+        if system.retry_chance and amount in ("cost", "samples"):
+            return (
+                "as it hides how many retries the busy time held. Ask for the reward or the error, or use TimelineMAF."
+            )
+        return None
+
+    def enter(self, system: System, state: Array, seen: Observed, rng: np.random.Generator) -> None:
+        """The ages in hand are fresh service times, which do not depend on the busy time."""
+        state[LAST_BUSY] = seen.busy
+
     def given(self, system: System, samples: Sequence[Sample]) -> Block:
         return given_cycle(system, samples)._replace(extra=np.full((1, 1, 1), sum(one.delay for one in samples)))
 

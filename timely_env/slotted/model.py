@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from timely_env.numerics.decay import Array
 from timely_env.numerics.jit import compiled
 from timely_env.slotted import baselines, simulator, value_iteration
+from timely_env.slotted.finite_form import JointStates
 from timely_env.slotted.policies import FromTables, InTurn, Scheduler
 from timely_env.slotted.relaxation import Relaxed, relax
 from timely_env.slotted.round_robin import RoundRobin
@@ -155,6 +156,15 @@ class Slotted(TaskModel):
     def optimal(self) -> Scheduler:
         """The exact optimum, or on a large system the best of the other baselines. It scores 1."""
         return self._best
+
+    def state_of(self, observations: Any) -> States:
+        """The inverse of `observation`."""
+        return self.tables.read(observations)
+
+    @property
+    def finite_form(self) -> JointStates | None:
+        """For exact values, where the actions are discrete and the joint states are few enough."""
+        return JointStates(self) if self.optimal_error is None and not self._by_priority else None
 
     def baselines(self) -> dict[str, Scheduler]:
         return baselines.index_policies(self)

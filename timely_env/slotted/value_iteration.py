@@ -44,16 +44,18 @@ class _Solved(NamedTuple):
     capped: Array
 
 
-class _Iteration:
+class Iteration:
+    """The joint chain, and the relative values so far."""
+
     def __init__(self, chains: Sequence[Chain], channels: int, starts: Sequence[Array]) -> None:
         self._chains, self._channels, self._shape = chains, channels, tuple(chain.size for chain in chains)
         self._sets = subsets(len(chains), channels)
         self._numbers = {tuple(row): number for number, row in enumerate(self._sets.tolist())}
         self._backward = [[one.tocsr() for one in chain.matrices] for chain in chains]
         self._forward = [[one.T.tocsr() for one in chain.matrices] for chain in chains]
-        self._cost = reduce(np.add.outer, [chain.cost for chain in chains]).ravel()
-        self._starts, self.values = starts, np.zeros(self._cost.size)
-        self._spare = np.empty((len(chains), self._cost.size))
+        self.cost = reduce(np.add.outer, [chain.cost for chain in chains]).ravel()
+        self._starts, self.values = starts, np.zeros(self.cost.size)
+        self._spare = np.empty((len(chains), self.cost.size))
 
     def _along(self, k: int, matrix: Any, table: Array, out: Array, added: Array, keep: bool = False) -> Array:
         """`out` becomes a matrix times `table` along axis k, plus `added` on that axis, plus itself if it is kept."""
@@ -63,14 +65,14 @@ class _Iteration:
         )
         return out
 
-    def _backups(self, table: Array, price: float, sent: tuple[bool, ...] = ()) -> Iterator[tuple[int, Array]]:
+    def backups(self, table: Array, price: float, sent: tuple[bool, ...] = ()) -> Iterator[tuple[int, Array]]:
         """For each set of senders, its number and the mean of `table` after it, with the price of its samples."""
         if (k := len(sent)) == len(self._chains):
             yield self._numbers[sent], table
             return
         for action in (REST, SEND)[: 1 + (sum(sent) < self._channels)]:
             charge = action * price * self._chains[k].samples
-            yield from self._backups(
+            yield from self.backups(
                 self._along(k, self._backward[k][action], table, self._spare[k], charge), price, (*sent, bool(action))
             )
 
@@ -88,9 +90,9 @@ class _Iteration:
         best, policy, progress = np.empty_like(self.values), np.zeros(self.values.size, np.uint16), _Progress()
         while True:
             best[:] = np.inf
-            for number, backup in self._backups(self.values, price):
+            for number, backup in self.backups(self.values, price):
                 compiled(_keep_least)(backup, number, best, policy)
-            low, high, largest = compiled(_update)(self.values, best, self._cost)
+            low, high, largest = compiled(_update)(self.values, best, self.cost)
             size = max(abs(low), abs(high))
             if high - low <= max(TOLERANCE * size, min(2e-15 * largest, WIDEST * size)):
                 return _Solved(price, policy, low, *self._evaluate(policy))
@@ -99,7 +101,7 @@ class _Iteration:
     def _evaluate(self, policy: NDArray[np.uint16]) -> tuple[float, float, Array]:
         """A policy's long-run error, rate and time at the caps, from the floor's steady state."""
         chances, progress = reduce(np.multiply.outer, self._starts).ravel(), _Progress()
-        change, weights = np.empty_like(chances), np.abs(self._cost) + 1e-300
+        change, weights = np.empty_like(chances), np.abs(self.cost) + 1e-300
         while True:
             self._advance(chances, policy, change)
             change -= chances
@@ -114,7 +116,7 @@ class _Iteration:
             shape = (-1, chain.size, math.prod(self._shape[k + 1 :]))
             rate += float((chances * self._sets[policy, k]).reshape(shape).sum(axis=(0, 2)) @ chain.samples)
             capped[k] = chances.reshape(shape).sum(axis=(0, 2)) @ chain.capped
-        return float(chances @ self._cost), rate, capped
+        return float(chances @ self.cost), rate, capped
 
 
 class _Progress:
@@ -143,7 +145,7 @@ def solve(
     `policies` has the action in each joint state for a sensor that is behind its budget, and for one that is not. Both
     are optimal at the price, so changing between them as the debt says spends the budget exactly, at no loss.
     """
-    iteration = _Iteration(chains, channels, starts)
+    iteration = Iteration(chains, channels, starts)
     eager = thrifty = iteration.solve(0.0)
     budget, price, lower = max_rate or math.inf, 0.0, eager.lower
     if eager.rate > budget * (1 + TOLERANCE):
@@ -158,7 +160,7 @@ def solve(
     return {"numbers": np.array([mse, price, lower]), "values": values, "policies": policies, "capped": capped}
 
 
-def _around_the_price(iteration: _Iteration, eager: _Solved, budget: float, guess: float) -> tuple[_Solved, _Solved]:
+def _around_the_price(iteration: Iteration, eager: _Solved, budget: float, guess: float) -> tuple[_Solved, _Solved]:
     """The best policies at two prices a hair apart: the first overspends, and the second does not."""
     price, stride = guess, 1.1
     while (thrifty := iteration.solve(price)).rate > budget:

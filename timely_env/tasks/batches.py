@@ -34,6 +34,17 @@ def as_observations(value: Any, shape: tuple[int, ...]) -> NDArray[Any]:
     return observations.reshape(-1, *shape)
 
 
+def checked_observations(value: Any, space: Any) -> NDArray[Any]:
+    """`as_observations`, for ones that must be the task's own."""
+    batch, (low, high) = as_observations(value, space.shape), bounds_of(space)
+    if batch.size and (batch.dtype.kind not in "fiub" or not ((batch >= low) & (batch <= high)).all()):
+        raise ValueError(
+            f"observations must be the task's own, from {low.min():g} to {high.max():g}. Pass them as they were before "
+            "any normalisation."
+        )
+    return batch
+
+
 def bounds_of(space: Any) -> tuple[Array, Array]:
     """The least and the greatest value of each entry of a `Box`, `Discrete`, `MultiDiscrete` or `MultiBinary`."""
     if isinstance(space, Box):

@@ -4,7 +4,7 @@ Environments, scores and training are all made from one, which is why they agree
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -46,6 +46,24 @@ class Actions(Protocol):
         """The inverse of `as_batch`."""
 
 
+class FiniteForm(Protocol):
+    """A task with discrete actions and few enough states to list, as tables. Actions count from 0."""
+
+    states: int
+
+    def observations(self) -> Observations:
+        """The observation of every state."""
+
+    def places(self, observations: Observations) -> NDArray[np.intp]:
+        """The number of each observation's state."""
+
+    def outcome(self, action: int) -> tuple[Any, Any, Any]:
+        """An action's mean error, duration and samples, in every state."""
+
+    def backups(self, values: NDArray[Any]) -> Iterator[tuple[int, NDArray[Any]]]:
+        """Each action, with the mean of `values` after it from every state. The array may be reused for the next."""
+
+
 class Problem(ABC):
     """A task's spaces, its batch simulator, and its reference policies with what is known of them."""
 
@@ -83,6 +101,18 @@ class Problem(ABC):
     @abstractmethod
     def simulator(self, envs: int, paid: bool = True) -> BatchSimulator:
         """A batch of copies that pays `reward`. Where nothing reads that, `paid` may be false, which solves nothing."""
+
+    @abstractmethod
+    def hidden_from(self, amount: str) -> str | None:
+        """Why an observation does not fix the future of a step's reward or of an info, and what does work. Or None."""
+
+    @abstractmethod
+    def simulator_from(self, observations: Observations, rng: np.random.Generator) -> BatchSimulator:
+        """A running simulator that shows these observations, with whatever they do not show drawn at random."""
+
+    def finite_form(self) -> FiniteForm | None:
+        """The task as tables, if it is small enough."""
+        return None
 
     @abstractmethod
     def keywords(self) -> dict[str, Any]:

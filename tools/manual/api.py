@@ -15,7 +15,7 @@ from .markdown import one_line
 
 ROOT = Path(__file__).parents[2]
 #: The public interface is the `__all__` of each of these.
-MODULES = ("", "baselines", "agents", "wrappers", "experiments", "jax")
+MODULES = ("", "baselines", "agents", "wrappers", "offline", "experiments", "jax")
 #: The classes behind `gym.make` and `gym.make_vec`.
 ENVIRONMENTS = ("env.TimelyEnv", "vector_env.TimelyVectorEnv", "online.env.OnlineEnv", "online.env.OnlineVectorEnv")
 JAX_ENVIRONMENT = "jax.environment.TimelyJaxEnv"

@@ -91,7 +91,7 @@ def task_table(entries: list[Entry]) -> Table:
             title += f" (a score of {1 + share:.3f}: {share:.3f} of the gain is still open)"
     if best["max_rate"]:
         title += f", budget {best['max_rate']:g}"
-    lines = [[name, *(cells.get(header, "failed") for header in headers)] for name, cells in rows]
+    lines = [[name, *(cells.get(header, "" if cells else "failed") for header in headers)] for name, cells in rows]
     return Table(title, ["policy", *headers], lines)
 
 
@@ -100,6 +100,10 @@ def _task_cells(entry: Entry, unsolved: bool) -> dict[str, str]:
     means: dict[str, Any] = {key: entry.mean(key) for key in ("adjusted_mse", "adjusted_rate", "constrained_regret")}
     means["budget_used"] = entry.mean("budget_used") if entry.records[0]["task"]["max_rate"] else None
     cells = score_cells(entry.estimate(CONSTRAINED), entry.estimate(PRICED), means, entry.is_priced)
+    if (logged := entry.finished[0]["result"].get("behaviour_score")) is not None:
+        cells = dict(
+            [next(iter(cells.items())), ("behaviour's score", f"{round(logged, 3) + 0.0:.3f}"), *cells.items()]
+        )
     if unsolved:
         gains = [record["result"]["gain"] for record in entry.finished]
         cells["gain over the floor"] = "none" if None in gains else f"{round(np.mean(gains), 4) + 0.0:.2%}"

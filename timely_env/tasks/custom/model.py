@@ -37,6 +37,7 @@ class TaskModel(ABC):
     - `baselines()` gives more policies, as a dict by name.
     - `value(observations)` and `regret(observations, actions)` give the optimal relative value V, and Q - V, for
       `oracle` and `RecordRegret`.
+    - `state_of(observations)` is the inverse of `observation`, for `policy_value`.
     - `draw(state, actions, figure)` draws a batch of one on an empty Matplotlib figure, and `text(state, actions)`
       describes it. `actions` are the last step's, or None at the start.
     - `compiled_step(state, actions, uniforms, observations, outcome)` does the work of `transition` and `observation`

@@ -12,13 +12,13 @@ import cloudpickle
 import numpy as np
 from gymnasium.spaces import Space
 
-from timely_env.monte_carlo.steps import INFO_KEYS, Reward, StepProfile
+from timely_env.monte_carlo.steps import INFO_KEYS, Observations, Reward, StepProfile
 from timely_env.numerics.decay import Array
 from timely_env.tasks.custom.model import TaskModel
 from timely_env.tasks.custom.references import ModelReferences
 from timely_env.tasks.custom.simulator import ModelSimulator, SpaceActions, rows_of, simulator_of
 from timely_env.tasks.custom.validation import check_model
-from timely_env.tasks.problem import PolicyMetadata, Problem
+from timely_env.tasks.problem import FiniteForm, PolicyMetadata, Problem
 from timely_env.utils import checks, usage
 
 MOST_KEPT = 64
@@ -54,6 +54,22 @@ class ModelProblem(Problem):
 
     def simulator(self, envs: int, paid: bool = True) -> ModelSimulator:
         return simulator_of(self.model, self.actions, self.profile, envs, self.reward if paid else Reward())
+
+    def hidden_from(self, amount: str) -> str | None:
+        if hasattr(self.model, "state_of"):
+            return None
+        return "as far as Timely knows. If it is one, give the TaskModel a method state_of(observations)."
+
+    def simulator_from(self, observations: Observations, rng: np.random.Generator) -> ModelSimulator:
+        simulator = self.simulator(len(observations))
+        if not np.allclose(simulator.reset(rng, self.model.state_of(observations.copy()))[0], observations, atol=1e-5):  # type: ignore[attr-defined]
+            raise ValueError(
+                "some of these observations are of no state of the task. Pass ones that its environment gave."
+            )
+        return simulator
+
+    def finite_form(self) -> FiniteForm | None:
+        return getattr(self.model, "finite_form", None)
 
     @cached_property
     def reward(self) -> Reward:

@@ -92,9 +92,9 @@ class ModelSimulator:
         self.state: Any = None
         self.decision: tuple[Any, Any] = None, None
 
-    def reset(self, rng: np.random.Generator) -> tuple[Observations, Array]:
+    def reset(self, rng: np.random.Generator, state: Any = None) -> tuple[Observations, Array]:
         self._seed(rng)
-        self.state = self.model.initial(self.envs, self._next_generator())
+        self.state = self.model.initial(self.envs, self._next_generator()) if state is None else state
         self.decision = None, None
         return self._observe(), self.start_outputs()
 

@@ -1,0 +1,1 @@
+"""The reference learners of the offline protocols."""

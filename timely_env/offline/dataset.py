@@ -1,0 +1,317 @@
+"""`make_dataset`: a log of some behaviour on a task, with its true probabilities, made from a seed."""
+
+import contextlib
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.envs.registration import EnvSpec
+from numpy.typing import NDArray
+
+from timely_env.baselines.catalog import Baseline
+from timely_env.baselines.scoring.adapters.action_shifts import Shift
+from timely_env.baselines.scoring.adapters.adapt import adapt
+from timely_env.baselines.scoring.adapters.runners import BatchRunner, Runner
+from timely_env.baselines.scoring.adapters.shifted_policy import ShiftedPolicy
+from timely_env.monte_carlo.rollout import RolloutSize, RunRecorder
+from timely_env.monte_carlo.steps import REWARD, Observations
+from timely_env.numerics.decay import Array
+from timely_env.offline.exploration import Exploration, ExploringPolicy
+from timely_env.offline.playing import play
+from timely_env.tasks.batches import bounds_of
+from timely_env.tasks.problem import Problem
+from timely_env.tasks.registry import episode_steps, make_problem, spec_for, task_id
+from timely_env.utils import checks, usage
+
+#: For each named behaviour: the baseline beneath it, and its chance of a uniform action.
+BEHAVIOURS = {"random": ("floor", 1.0), "floor": ("floor", 0.1), "expert": ("optimal", 0.1)}
+NOISE = 0.1
+MOST_BYTES, MOST_COPIES = 4 * 2**30, 4096
+#: Keeps these draws apart from those of an environment, or of a score, with the same seed.
+STREAM = 0xDA7A
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """A log of steps, one episode after another. Each array has a row for each step.
+
+    Attributes:
+        observations: What the behaviour saw.
+        actions: What it did, within the action space.
+        rewards: The task's rewards.
+        next_observations: What it saw next. At an episode's end, that is the last observation, and not a reset's.
+        truncations: True at each episode's last step. No episode terminates, so always bootstrap there.
+        log_probs: The behaviour's log-probability of each action, or in a `Box` its log-density. None if it has none.
+        infos: Arrays of `error`, `duration`, `samples` and `cost`, and of `regret` where the task has an oracle.
+        behaviour: The policy that made the data. If it explores, it has `log_prob(observations, actions)`.
+        spec: The task's Gymnasium spec, with its keywords.
+        why_no_log_probs: Where `log_probs` is None, the reason.
+        gamma: The discount that `score_estimator` asks about, if any.
+    """
+
+    observations: NDArray[Any] = field(repr=False)
+    actions: NDArray[Any] = field(repr=False)
+    rewards: Array = field(repr=False)
+    next_observations: NDArray[Any] = field(repr=False)
+    truncations: NDArray[np.bool_] = field(repr=False)
+    log_probs: Array | None = field(repr=False)
+    infos: dict[str, Array] = field(repr=False)
+    behaviour: Any = field(repr=False)
+    spec: EnvSpec = field(repr=False)
+    observation_space: Any
+    action_space: Any
+    why_no_log_probs: str | None = None
+    gamma: float | None = None
+
+    def __len__(self) -> int:
+        return len(self.rewards)
+
+    @property
+    def task(self) -> str:
+        """The task's id."""
+        return self.spec.id
+
+    @property
+    def terminations(self) -> NDArray[np.bool_]:
+        """All false."""
+        return np.zeros(len(self), bool)
+
+    @property
+    def episode_starts(self) -> NDArray[np.bool_]:
+        """True at each episode's first step."""
+        return np.roll(self.truncations, 1)
+
+    def to_d4rl(self) -> dict[str, NDArray[Any]]:
+        """Give the arrays that code written for D4RL expects.
+
+        Returns:
+            `observations`, `actions`, `rewards`, `next_observations`, `terminals`, which are all false, and `timeouts`.
+            The infos are under `infos/`, as is `infos/action_log_probs`.
+        """
+        steps = {name: getattr(self, name) for name in ("observations", "actions", "next_observations")}
+        infos = self.infos | ({} if self.log_probs is None else {"action_log_probs": self.log_probs})
+        ends = {
+            "rewards": self.rewards.astype(np.float32),
+            "terminals": self.terminations,
+            "timeouts": self.truncations,
+        }
+        return steps | ends | {f"infos/{name}": values for name, values in infos.items()}
+
+    def to_minari(self, dataset_id: str, **details: Any) -> Any:
+        """Write a Minari data set, whose `recover_environment` gives the task with its keywords.
+
+        As Minari keeps an info for each observation, each info starts with a 0 for the reset. `log_prob` is among them.
+
+        Args:
+            dataset_id: Such as `timely/floor-v0`. It must be new.
+            **details: Any others of `minari.create_dataset_from_buffers`, such as `author`.
+
+        Returns:
+            The `MinariDataset`.
+
+        Raises:
+            ModuleNotFoundError: If Minari is not installed.
+        """
+        try:
+            import minari
+        except ImportError:
+            raise ModuleNotFoundError('to_minari needs Minari. Run: pip install "minari[create,hdf5]"') from None
+        infos, ends = (
+            self.infos | ({} if self.log_probs is None else {"log_prob": self.log_probs}),
+            np.flatnonzero(self.truncations) + 1,
+        )
+        episodes = [
+            minari.data_collector.EpisodeBuffer(
+                observations=np.concatenate([self.observations[steps], self.next_observations[steps][-1:]]),
+                actions=self.actions[steps],
+                rewards=self.rewards[steps].tolist(),
+                terminations=[False] * (steps.stop - steps.start),
+                truncations=self.truncations[steps].tolist(),
+                infos={name: np.append(0.0, values[steps]) for name, values in infos.items()},
+            )
+            for steps in map(slice, [0, *ends[:-1]], ends)
+        ]
+        return minari.create_dataset_from_buffers(dataset_id, episodes, gym.make(self.spec), **details)
+
+
+def make_dataset(
+    task: str,
+    behaviour: Any = "floor",
+    steps: int = 100_000,
+    seed: int = 0,
+    *,
+    exploration: float | None = None,
+    noise: float | None = None,
+    **keywords: Any,
+) -> Dataset:
+    """Log a behaviour on a task. One seed always gives the same data, so there is nothing to download.
+
+    Args:
+        task: A task id.
+        behaviour: `floor`, which is what a deployed sensor would log; `expert`, the optimum; or `random`. The first two
+            explore. Or any policy that `score` takes. If that samples, its `log_prob(observations, actions)` gives the
+            probabilities. If it is deterministic, pass `exploration`.
+        steps: The number of steps. The arrays may take up to 4 GiB.
+        seed: Picks the task's draws and the behaviour's.
+        exploration: The chance of a uniform action, in place of the behaviour's own. 0.1 for `floor` and `expert`.
+        noise: In a `Box`, the standard deviation of the noise on the other actions, in half-widths. 0.1 by default.
+        **keywords: Those of `gym.make`, and `wrapper`, `normalize` and `deterministic` as for `score`.
+
+    Returns:
+        The `Dataset`.
+
+    Raises:
+        ValueError: If the data would be too large, or the behaviour cannot be played or does not fit the settings.
+
+    Examples:
+        >>> from timely_env.offline import make_dataset
+        >>> data = make_dataset("TimelineMAF", "floor", steps=1000)
+        >>> data.observations.shape, data.log_probs.shape, int(data.truncations.sum())
+        ((1000, 3), (1000,), 4)
+    """
+    task, steps, seed = task_id(task), checks.whole("steps", steps, 1), checks.whole("seed", seed, 0)
+    if isinstance(behaviour, str):
+        name, usual = BEHAVIOURS[checks.one_of("behaviour", behaviour, BEHAVIOURS)]
+        check_size(problem := make_problem(task, keywords), steps)
+        if name not in problem.references.names:
+            raise ValueError(f"{task} has no optimal policy, and so no expert. Use floor, or a policy of your own.")
+        if behaviour == "random" and (exploration, noise) != (None, None):
+            raise ValueError("the behaviour random is uniform already. Leave exploration and noise out.")
+        usage.note("baseline")
+        behaviour, exploration = Baseline(problem, name, task), usual if exploration is None else exploration
+    runner = adapt_with(behaviour, task, keywords)
+    problem, rng = runner.problem, np.random.default_rng([seed, STREAM])
+    check_size(problem, steps)
+    straying = _exploration(runner, exploration, noise)
+    length = min(episode_steps(task) or problem.episode_steps, steps)
+    arrays = _logged(runner, straying, length, math.ceil(steps / length), rng)
+    arrays = {name: values[:steps] for name, values in arrays.items()}
+    usage.tally[0] += steps
+    truncations = (np.arange(1, steps + 1) % length == 0) | (np.arange(steps) == steps - 1)
+    log_probs, why = arrays.pop("log_probs", None), None
+    if straying:
+        behaviour = ExploringPolicy(
+            _as_predict(behaviour, runner, task), runner.played.has_memory, straying, problem, task
+        )
+    elif hasattr(behaviour, "log_prob"):
+        history = {"episode_starts": np.roll(truncations, 1)} if isinstance(behaviour, ExploringPolicy) else {}
+        log_probs = _checked(behaviour.log_prob(arrays["observations"], arrays["actions"], **history), steps)
+    elif runner.played.sampling:
+        why = "this policy samples, and has no method log_prob(observations, actions) that gives its probabilities"
+    else:
+        why = "this policy is deterministic, so it has no density. Pass exploration=0.1 to give it one"
+    steps_of = {name: arrays.pop(name) for name in ("observations", "actions", "rewards", "next_observations")}
+    return Dataset(
+        **steps_of,
+        truncations=truncations,
+        log_probs=log_probs,
+        infos=arrays,
+        behaviour=behaviour,
+        spec=spec_for(task, problem),
+        observation_space=problem.observation_space(),
+        action_space=problem.action_space(),
+        why_no_log_probs=why,
+    )
+
+
+def adapt_with(policy: Any, task: str, keywords: dict[str, Any]) -> Runner:
+    """`adapt`, where the keywords may hold those of `score` that say how a policy is played."""
+    own = {name: keywords[name] for name in ("wrapper", "normalize", "deterministic") if name in keywords}
+    return adapt(policy, task, {name: value for name, value in keywords.items() if name not in own}, **own)
+
+
+def check_size(problem: Problem, steps: int) -> None:
+    """Refuse a data set that would take too much memory."""
+    spaces = problem.observation_space(), problem.observation_space(), problem.action_space()
+    each = 64 + sum(math.prod(space.shape or ()) * np.dtype(space.dtype).itemsize for space in spaces)
+    if steps * each > MOST_BYTES:
+        raise ValueError(
+            f"{steps:,} steps would take {steps * each / 2**30:,.1f} GiB, and the limit is {MOST_BYTES // 2**30}. "
+            f"Ask for at most {MOST_BYTES // each:,}, or make several data sets from different seeds."
+        )
+
+
+def _exploration(runner: Runner, chance: float | None, noise: float | None) -> Exploration | None:
+    space = runner.problem.action_space()
+    if noise is not None and (chance is None or not isinstance(space, gym.spaces.Box)):
+        raise ValueError("noise goes with exploration, and with actions in a Box. Leave it out.")
+    if chance is None:
+        return None
+    if not 0 <= checks.number("exploration", chance) <= 1:
+        raise ValueError(f"exploration is a probability, got {chance:g}. Pass one such as 0.1.")
+    if runner.played.sampling or not isinstance(runner, BatchRunner):
+        raise ValueError("exploration is for a deterministic policy with no wrappers around the task. Leave it out.")
+    return Exploration(space, float(chance), checks.positive("noise", NOISE if noise is None else noise))
+
+
+def _as_predict(policy: Any, runner: Runner, task: str) -> Any:
+    """The policy as it was played, with SB3's `predict` on the task's own observations and actions."""
+    if runner.state is None:
+        return policy.predict
+    return ShiftedPolicy(policy, runner if runner.shift else runner.shifted(Shift("wait")), task, {}).predict
+
+
+def _checked(log_probs: Any, steps: int) -> Array:
+    values = np.asarray(log_probs.detach() if hasattr(log_probs, "detach") else log_probs, np.float64)
+    if values.size != steps or not np.isfinite(values).all():
+        raise ValueError(
+            f"log_prob must give one finite number for each of the {steps:,} actions that the policy took."
+        )
+    return values.ravel()
+
+
+class _Log(RunRecorder):
+    """Explores beneath the policy, and keeps each step of one episode."""
+
+    def __init__(
+        self, problem: Problem, straying: Exploration | None, size: RolloutSize, rng: np.random.Generator
+    ) -> None:
+        simulator = problem.simulator(size.envs)
+        self._seen, out = simulator.reset(rng)
+        super().__init__(simulator, self._seen, out, size)
+        self._problem, self._straying, self._rng, self._bounds = (
+            problem,
+            straying,
+            rng,
+            bounds_of(problem.action_space()),
+        )
+        self._is_box = isinstance(problem.action_space(), gym.spaces.Box)
+        self._regrets, self.steps = None, list[dict[str, Any]]()
+        with contextlib.suppress(ValueError):  # where there is no oracle
+            self._regrets = problem.references.values().track(simulator)
+
+    def step(self, actions: Any) -> tuple[Observations, Array]:
+        if self.done:
+            return super().step(actions)
+        own, step = self._problem.actions, {"observations": self._seen}
+        within = np.clip(actions.reshape(len(actions), *self._bounds[0].shape), *self._bounds)
+        if np.isnan(actions).any() or not (self._is_box or np.array_equal(np.floor(within).ravel(), actions.ravel())):
+            return super().step(actions)  # which refuses them
+        step["actions"] = chosen = own.for_user(within.reshape(actions.shape))
+        if self._straying:
+            step["actions"] = self._straying.sample(chosen, self._rng)
+            step["log_probs"] = self._straying.log_prob(chosen, step["actions"])
+        observations, out = super().step(own.as_batch(step["actions"], len(chosen)))
+        step |= {name: out[self._problem.infos[name]] for name in ("error", "duration", "samples", "cost")}
+        step |= {"regret": self._regrets.record(out)} if self._regrets else {}
+        self._seen = observations.copy()
+        self.steps.append(step | {"rewards": out[REWARD], "next_observations": self._seen})
+        return observations, out
+
+
+def _logged(
+    runner: Runner, straying: Exploration | None, length: int, episodes: int, rng: np.random.Generator
+) -> dict[str, Any]:
+    """The steps of so many episodes, one episode after another."""
+    parts: dict[str, list[Any]] = {}
+    for first in range(0, episodes, MOST_COPIES):
+        copies = min(episodes - first, MOST_COPIES)
+        logs = play(
+            runner, copies, lambda rows: _Log(runner.problem, straying, RolloutSize(rows.size, 0, length), rng), rng
+        )
+        for name in list(logs[0].steps[0]):
+            table = np.concatenate([np.stack([step.pop(name) for step in log.steps], axis=1) for log in logs])
+            parts.setdefault(name, []).append(table[:copies].reshape(-1, *table.shape[2:]))
+    return {name: np.concatenate(tables) if len(tables) > 1 else tables[0] for name, tables in parts.items()}

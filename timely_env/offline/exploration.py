@@ -1,0 +1,130 @@
+"""Exploration around a deterministic policy, such that every action lies in the space and has a true density."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box, Space
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import ndtr, ndtri
+
+from timely_env.numerics.decay import Array
+from timely_env.tasks.batches import as_observations, bounds_of
+from timely_env.tasks.problem import PolicyMetadata, Problem
+
+
+class Exploration:
+    """With the probability `chance`, a uniform action. Otherwise the policy's own, which in a `Box` gets normal noise.
+
+    Attributes:
+        noise: That noise's standard deviation, in half-widths of the box. It is truncated to the box.
+        idle: For discrete actions, the share of `chance` that goes to the first action, and not to a uniform one.
+    """
+
+    def __init__(self, space: Space, chance: float, noise: float, idle: float = 0.0) -> None:
+        self._space, self.chance, self.noise, self.idle = space, chance, noise, idle
+        self._low, self._high = (end.ravel() for end in bounds_of(space))
+        self._is_box = isinstance(space, Box) and np.issubdtype(space.dtype or int, np.floating)
+        self._widths = self._high - self._low + (not self._is_box)
+        if not (np.isfinite(self._widths) & (self._widths > 0)).all():
+            raise ValueError(f"no action is uniform in {space}. Give the task's actions bounds that are finite.")
+
+    def _ends(self, centres: Array) -> tuple[Array, Array, Array, Array]:
+        """The noise's centre and spread, and the normal probability below each end of the box."""
+        centres, spreads = np.clip(centres, self._low, self._high), self.noise * self._widths / 2
+        return centres, spreads, ndtr((self._low - centres) / spreads), ndtr((self._high - centres) / spreads)
+
+    def sample(self, own: ArrayLike, rng: np.random.Generator) -> NDArray[Any]:
+        """An action for each of the policy's `own`."""
+        centres = np.reshape(own, (-1, self._low.size))
+        which, draws = rng.random((len(centres), 1)), rng.random(centres.shape)
+        uniform = self._low + (draws * self._widths if self._is_box else np.floor(draws * self._widths))
+        if self._is_box:
+            centres, spreads, below, above = self._ends(centres)
+            centres = centres + spreads * ndtri(below + draws * (above - below))
+        actions = np.where(which < self.chance, np.where(which < self.chance * self.idle, self._low, uniform), centres)
+        return actions.clip(self._low, self._high).astype(self._space.dtype).reshape(-1, *self._space.shape or ())
+
+    def log_prob(self, own: ArrayLike, actions: ArrayLike) -> Array:
+        """The log of each action's probability, or in a `Box` of its density."""
+        centres, actions = (np.reshape(one, (-1, self._low.size)).astype(np.float64) for one in (own, actions))
+        inside = ((actions >= self._low) & (actions <= self._high)).all(axis=1)
+        with np.errstate(divide="ignore"):
+            uniform = np.log(self.chance * (1 - self.idle)) - np.log(self._widths).sum()
+            if self._is_box:
+                centres, spreads, below, above = self._ends(centres)
+                normal = -0.5 * ((actions - centres) / spreads) ** 2 - np.log(
+                    spreads * (above - below) * np.sqrt(2 * np.pi)
+                )
+                rest = np.log1p(-self.chance) + normal.sum(axis=1)
+            else:
+                kept, idles = (actions == centres).all(axis=1), (actions == self._low).all(axis=1)
+                rest = np.log((1 - self.chance) * kept + self.chance * self.idle * idles)
+        return np.where(inside, np.logaddexp(uniform, rest), -np.inf)
+
+
+class ExploringPolicy:
+    """A policy that samples, and knows the probability of each action. Call it, or use it as an SB3 model.
+
+    Attributes:
+        exploration: How it strays from the deterministic policy beneath it.
+    """
+
+    def __init__(self, act: Any, has_memory: bool, exploration: Exploration, problem: Problem, task: str) -> None:
+        self._act, self._has_memory, self.exploration, self._rng = (
+            act,
+            has_memory,
+            exploration,
+            np.random.default_rng(0),
+        )
+        self.observation_space, self.action_space = problem.observation_space(), problem.action_space()
+        self.metadata: PolicyMetadata = problem.metadata(task)
+        self._state: Any = None
+
+    def __call__(self, observations: ArrayLike) -> NDArray[Any]:
+        actions, self._state = self.predict(observations, self._state)
+        return actions
+
+    def reset(self) -> None:
+        """Start the next call with no memory."""
+        self._state = None
+
+    def predict(
+        self, observation: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> Any:
+        """Draw the actions, and give the state for the next call. It samples whatever `deterministic` says."""
+        batch = as_observations(observation, self.observation_space.shape or ())
+        own, state = self._act(batch, state, episode_start)
+        return self.exploration.sample(own, self._rng)[slice(None) if np.ndim(observation) == batch.ndim else 0], state
+
+    def log_prob(self, observations: ArrayLike, actions: ArrayLike, episode_starts: ArrayLike | None = None) -> Array:
+        """The log-probability of each action, or in a `Box` its log-density.
+
+        A policy with memory needs whole episodes in order, and `episode_starts`, as a `Dataset` has them.
+        """
+        own = self._own_actions(observations, episode_starts)
+        if np.size(actions) != own.size:
+            raise ValueError(f"actions must have shape {own.shape}, got shape {np.shape(actions)}.")
+        return self.exploration.log_prob(own, actions).reshape(
+            np.shape(observations)[: np.ndim(observations) - len(self.observation_space.shape or ())]
+        )
+
+    def sample(self, observations: ArrayLike, episode_starts: ArrayLike | None = None) -> NDArray[Any]:
+        """Draw an action for each of a batch of logged observations. `episode_starts` is as for `log_prob`."""
+        return self.exploration.sample(self._own_actions(observations, episode_starts), self._rng)
+
+    def _own_actions(self, observations: ArrayLike, episode_starts: Any) -> NDArray[Any]:
+        batch = as_observations(observations, self.observation_space.shape or ())
+        if not self._has_memory:
+            return np.asarray(self._act(batch, None, None)[0])
+        if episode_starts is None or np.shape(episode_starts) != (len(batch),) or not episode_starts[0]:
+            raise ValueError(
+                "this policy has memory, so a probability depends on the episode so far. Pass whole episodes in order, "
+                "with episode_starts=data.episode_starts. A behaviour's own are in data.log_probs."
+            )
+        firsts, state = np.flatnonzero(episode_starts), None
+        lasts, own = np.append(firsts[1:], len(batch)) - 1, np.empty((len(batch), *(self.action_space.shape or ())))
+        for step in range(int((lasts - firsts).max()) + 1):  # the episodes side by side, where a short one stands still
+            rows, going = np.minimum(firsts + step, lasts), firsts + step <= lasts
+            actions, state = self._act(batch[rows], state, np.full(rows.size, step == 0))
+            own[rows[going]] = np.asarray(actions)[going]
+        return own
