@@ -19,6 +19,7 @@ from timely_env.baselines import baseline
 from timely_env.dynamics.events import Step, Turn, age_path
 from timely_env.dynamics.simulator import Recorder
 from timely_env.experiments import fit, simulate
+from timely_env.experiments.cli import front
 from timely_env.experiments.output.plotting import new_figure, to_png
 from timely_env.experiments.paper.figures import CHARTS, draw
 from timely_env.rendering.panels import COLOURS, draw_ages, draw_link, draw_sojourns, link_keys
@@ -158,6 +159,7 @@ if __name__ == "__main__":
     (PICTURES / "renewal.png").write_bytes(renewal())
     (PICTURES / "outage.png").write_bytes(outage())
     (PICTURES / "slotted.png").write_bytes(slotted())
+    (PICTURES / "front.png").write_bytes(front.picture(front.front("TimelineMAF", {}), "TimelineMAF"))
     (PICTURES / "fit.png").write_bytes(tutorial())
     for name, chart in CHARTS.items():
         (PICTURES / f"{name}.png").write_bytes(to_png(draw(chart)[0], dpi=80))

@@ -12,12 +12,14 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 from unittest import mock
 
+import gymnasium as gym
 import numpy as np
 
 from timely_env.agents import train
 from timely_env.baselines import baseline, score
 from timely_env.builtin.catalog import TASKS
 from timely_env.experiments.speed.throughput import interleave, median_ratio, stepper
+from timely_env.offline import make_dataset
 from timely_env.slotted import value_iteration
 from timely_env.slotted.chains import Chain
 from timely_env.slotted.relaxation import relax
@@ -32,6 +34,7 @@ SIZES = ((2, 4096), (2, 65_536), (30, 4096), (1000, 256), (1000, 4096), (1000, 6
 ERASURES = (0.3, 0.9, 0.99, 0.999999)
 LONG_RUN = 10**8
 FLEET, FLEETS = "Timely/SchedulingFleet-v1", (10, 100, 1000)
+LOGGED = tuple(f"Timely/{name}-v0" for name in ("TimelineMAFBudget", "Scheduling", "SensingPair", "SlottedAge"))
 _IMPORT = "import time, gymnasium; t = time.perf_counter(); import timely_env; print(time.perf_counter() - t)"
 
 
@@ -55,6 +58,7 @@ def measure(rounds: int) -> Iterator[Finding]:
     yield _share_of_training()
     yield from scoring()
     yield from slotted(rounds)
+    yield from data_sets(rounds)
 
 
 def _sizes(rounds: int) -> Iterator[Finding]:
@@ -145,6 +149,26 @@ def slotted(rounds: int) -> Iterator[Finding]:
     for what in ("step", "bound"):
         ratio = median_ratio(seconds[what, 1000], seconds[what, 100])
         yield Finding(f"time per {what}, 1,000 slotted sources", ratio, "x that of 100")
+
+
+def data_sets(rounds: int) -> Iterator[Finding]:
+    """A million steps of data, against the same steps of the vector environment with the same behaviour."""
+
+    def only_step(task: str, behaviour: Any) -> None:
+        env = gym.make_vec(task, 4096)
+        observations, state = env.reset(seed=0)[0], None
+        for _ in range(10**6 // 4096):
+            actions, state = behaviour.predict(observations, state)
+            observations = env.step(actions)[0]
+
+    for task in LOGGED:
+        behaviour = make_dataset(task, "floor", 1).behaviour
+        jobs: dict[Any, Any] = {
+            "data": functools.partial(make_dataset, task, "floor", 10**6),
+            "steps": functools.partial(only_step, task, behaviour),
+        }
+        ratio = median_ratio(*interleave(jobs, min(rounds, 3), time.process_time).values())
+        yield Finding(f"a million steps of floor data on {task}", ratio, "x the steps alone")
 
 
 def _long_run() -> Finding:

@@ -34,6 +34,7 @@ PARTS: dict[str, Callable[..., str]] = {
     "memory": leaderboard.memory,
     "baseline-scores": leaderboard.baselines,
     "online": leaderboard.online,
+    "offline": leaderboard.offline,
 }
 MARKED = re.compile(r"^(<!-- from code: (.+?) -->\n).*?^(<!-- end -->)", re.MULTILINE | re.DOTALL)
 

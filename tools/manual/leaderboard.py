@@ -9,7 +9,7 @@ from timely_env.experiments.benchmark.protocol import protocol_table
 from timely_env.experiments.benchmark.report.tables import Budget, Table, memory_tables, score_grid, tier_table
 from timely_env.tasks.registry import short_name
 
-from .markdown import table
+from .markdown import code, table
 
 ByTask = dict[str, list[summary.Entry]]
 LEARNERS_PER_TABLE = 4
@@ -50,6 +50,20 @@ def online(protocol: str) -> str:
         f"**{short_name(title)}**\n\n" + table(headers[:-1], [row[:-1] for row in rows], left=1)
         for title, headers, rows in (standings.task_table(*pair) for pair in ranked.items())
     )
+
+
+def offline(protocol: str) -> str:
+    """On each task and each behaviour's data, the behaviour's own score and each learner's."""
+    agents, rows = protocol_table(protocol)["agents"], []
+    for task, entries in _shipped(protocol).items():
+        runs = {
+            (run["behaviour"], run["policy"]): one for one in entries if (run := one.records[0]["run"]).get("behaviour")
+        }
+        for behaviour in dict.fromkeys(behaviour for behaviour, _ in runs):
+            own = [runs[behaviour, agent] for agent in agents]
+            scores = [own[0].mean("behaviour_score"), *(one.score.value for one in own if one.score)]
+            rows.append([code(short_name(task)), code(behaviour), *(f"{round(one, 2) + 0.0:.2f}" for one in scores)])
+    return table(["task", "data", "the behaviour", *map(code, agents)], rows, left=2)
 
 
 def tiers() -> str:

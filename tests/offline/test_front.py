@@ -1,0 +1,26 @@
+"""`timely solve --front`."""
+
+import json
+
+import numpy as np
+import pytest
+from helpers import DATA, assert_refused
+
+
+@pytest.mark.parametrize(
+    "arguments", [[], ["--task", "TimelineMAF"], ["--task", "SlottedAge", "--system", DATA / "format1/slotted.toml"]]
+)
+def test_the_prices_are_the_fronts_slopes(timely, arguments):
+    points = json.loads(timely("solve", *arguments, "--front", "--json")[1])
+    rates, mses, prices, floors = (
+        np.array([one[key] for one in points]) for key in ("rate", "mse", "price", "floor_mse")
+    )
+    assert len(points) == 8 and (np.diff(rates) > 0).all() and prices[-1] == 0 and (mses <= floors + 1e-9).all()
+    slopes = -np.diff(mses) / np.diff(rates)  # the front is convex, so each lies between the prices at its ends
+    assert (prices[1:] - 1e-4 <= slopes).all() and (slopes <= prices[:-1] + 1e-4).all()
+
+
+def test_options_that_would_be_ignored(timely):
+    assert_refused(timely("solve", "--out", "front.png"), "--front")
+    assert_refused(timely("solve", "--front", "--max-rate", 0.5), "--max-rate")
+    assert_refused(timely("solve", "--front", "--out", "front.pdf"), "front.png")
