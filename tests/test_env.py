@@ -87,7 +87,7 @@ def test_episode_and_info(task):
 
 @pytest.mark.parametrize("task", ["Timely/RenewalMAFBudget-v0", "Timely/TimelineRRBudget-v0"])
 def test_reward_is_the_lagrangian(task):
-    env, (dynamics, system, *_) = gym.make(task), TASKS[task]
+    env, dynamics, system = gym.make(task), TASKS[task].dynamics, TASKS[task].system
     best, scales = optimum(system, dynamics.name), []
     for _, reward, _, _, info in trajectory(env, 20, seed=0)[1:]:
         spend = system.samples_per_cycle - system.max_rate * info["duration"]
@@ -159,7 +159,7 @@ importlib.reload(sys.modules["timely_env"])
 from timely_env.agents import pretrained
 from timely_env.baselines import score
 score(pretrained("RenewalMAF"), "RenewalMAF", steps=1024)
-print(sorted({"torch", "matplotlib", "pandas", "timely_env.rendering"} & set(sys.modules)))
+print(sorted({"torch", "matplotlib", "pandas", "timely_env.rendering.panels"} & set(sys.modules)))
 """
     assert python(code) == "[]\n"
 

@@ -4,6 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
+from helpers import slow
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import VecNormalize
 from toy_tasks import Solved
@@ -44,7 +45,7 @@ def test_each_system_is_scored_against_its_own_optimum():
         assert abs(result.score) < result.interval[1] - result.interval[0] < 1
 
 
-@pytest.mark.parametrize("kind", [SyncVectorEnv, AsyncVectorEnv])
+@pytest.mark.parametrize("kind", [SyncVectorEnv, slow(AsyncVectorEnv)])
 def test_under_a_frame_skip_the_infos_cover_the_same_steps(kind):
     action, settings = np.zeros(1, np.float32), {"max_episode_steps": 12}
     plain = [step[4] for step in play(w.RecordRegret(gym.make(BUDGET)), action, 12)]

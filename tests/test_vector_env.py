@@ -6,6 +6,7 @@ import pytest
 from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers import vector
+from helpers import slow
 from scipy import stats
 
 from timely_env.builtin.catalog import TASKS
@@ -31,7 +32,7 @@ def test_a_batch_of_one_is_the_single_environment(task):
         )
 
 
-@pytest.mark.parametrize("mode", ["sync", "async"])
+@pytest.mark.parametrize("mode", ["sync", slow("async")])
 def test_gymnasiums_own_vector_modes_have_the_same_law(mode):
     samples = []
     for envs, seed in (

@@ -39,6 +39,7 @@ def test_agents_learn(task, agent, steps, least):
     assert 0.95 * steps < policy.about["steps"] <= steps
 
 
+@pytest.mark.slow
 def test_ppo_memory_gains_by_its_memory():
     """An agent with no memory also scores about 0.5 here, so the same policy is played with its past wiped too."""
     policy = train("Fading", "ppo-memory", steps=500_000, seed=1)

@@ -12,7 +12,6 @@ from timely_env.jax import bursty, renewal, scheduling, sensing, timeline
 from timely_env.jax.ageing import State
 from timely_env.monte_carlo.steps import BUSY, DURATION, ERROR, INFO_KEYS, OUTPUTS, REWARD, WAIT
 from timely_env.numerics.jit import compiled
-from timely_env.theory.bursty.solver import floor_rate
 
 pytestmark = pytest.mark.ecosystem
 
@@ -121,7 +120,7 @@ def test_the_floor_has_its_exact_mse_and_rate(task):
         actions = np.float32(actions).reshape(COPIES, -1)
         observations, state, _, _, infos = step(draw(keys(index)), state, actions)
         sums += (index > settling) * np.float64([infos[key] for key in ("error", "samples", "duration")])
-    rate = floor_rate(system) if system.link else min(system.max_rate, system.service_rate)
+    rate = problem.references.floor_rate
     assert_ratio(sums[0], sums[2], problem.references.floor_mse)
     assert_ratio(sums[1], sums[2], rate)
 

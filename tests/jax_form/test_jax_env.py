@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
+import toy_tasks  # noqa: F401
 from gymnax import wrappers
 from gymnax.environments.spaces import gymnax_space_to_gym_space
 from helpers import LAWS, PAPER
@@ -17,7 +18,6 @@ from hypothesis import strategies as st
 from jax_helpers import COPIES, batch, keys, quick_jit
 from scipy import stats
 
-from timely_env.builtin.catalog import TASKS
 from timely_env.experiments.benchmark.protocol import protocol_table
 from timely_env.jax import ageing, make, timeline
 from timely_env.jax.randomness import Generator
@@ -80,7 +80,7 @@ def test_bad_settings_get_the_errors_of_gym_make(keywords):
     assert str(theirs.value).startswith(str(ours.value))
 
 
-def test_refusals(monkeypatch):
+def test_refusals():
     env, params = make(TASK)
     with pytest.raises(ValueError, match="erasure cannot be replaced"):
         params.replace(erasure=0.5)
@@ -96,9 +96,8 @@ def test_refusals(monkeypatch):
         make("RenewalMAF", sigma2=(1e40, 1e40))
     with pytest.warns(UserWarning, match="nearly always stale"):
         make("RenewalMAF", theta=(1e5, 1e5))
-    monkeypatch.setitem(TASKS, "Timely/Other-v0", TASKS[TASK]._replace(tier="another"))
-    with pytest.raises(ValueError, match="Other-v0 has no JAX form"):
-        make("Other")
+    with pytest.raises(ValueError, match="has no JAX form"):
+        make("Toy/Solved-v0")
 
 
 @pytest.mark.parametrize(("task", "keywords"), [("TimelineRR", {"theta": (0, 0.5)}), ("FadingBelief", {})])

@@ -88,7 +88,7 @@ POLICIES = {
     "single": jax.jit(lambda observation: jnp.array([mean_action(observation[0])])),
     "key first": jax.jit(lambda key, observation: mean_action(observation) + 0 * jax.random.key_data(key)[0]),
     "flax": jax.jit(functools.partial(ActorCritic().apply, {"params": {"gain": 1.0}})),
-    "memory": jax.jit(lambda observation, carry: (jnp.array([mean_action(observation[0])]), observation)),
+    "memory": jax.jit(lambda observation, carry: (jnp.array([mean_action(observation[0])]), jnp.tile(observation, 2))),
 }
 
 

@@ -6,7 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
-from helpers import ROOT, python
+from helpers import ROOT, python, slow
 
 from timely_env.builtin.catalog import TASKS
 
@@ -42,8 +42,11 @@ def site(tmp_path):
     return tmp_path
 
 
-def test_without_compiling(site):
-    np.testing.assert_allclose(run(site, KINDS, NUMBA_DISABLE_JIT="1"), run(ROOT, KINDS), rtol=1e-9, atol=1e-9)
+@pytest.mark.parametrize(
+    "tasks", [[*ONE, "Timely/TimelineMAF-v0", "Timely/SlottedAge-v0"], slow(KINDS)], ids=["few", "all"]
+)
+def test_without_compiling(site, tasks):
+    np.testing.assert_allclose(run(site, tasks, NUMBA_DISABLE_JIT="1"), run(ROOT, tasks), rtol=1e-9, atol=1e-9)
     assert not machine_code(site)
 
 
@@ -64,6 +67,7 @@ def test_the_cache_is_used_until_it_is_damaged_or_stale(site):
     assert run(site, ONE) != expected
 
 
+@pytest.mark.slow
 def test_with_nowhere_to_write(site):
     """A file in each folder's place stops root too, whom permissions would not."""
     for package in list(site.rglob("__init__.py")):

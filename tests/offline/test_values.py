@@ -57,7 +57,14 @@ def test_a_value_with_a_formula():
 
 @pytest.mark.parametrize(
     "task",
-    ["RenewalMAFBudget", "TimelineRR", slow("TimelineHeavyTail"), "SchedulingBlind", "FadingBelief", "SensingPair"],
+    [
+        "RenewalMAFBudget",
+        "TimelineRR",
+        slow("TimelineHeavyTail"),
+        slow("SchedulingBlind"),
+        slow("FadingBelief"),
+        "SensingPair",
+    ],
 )
 def test_values_satisfy_the_bellman_equation_by_the_environments_own_steps(task):
     envs, policy, gamma = gym.make_vec(task_id(task), 1500), target_policies(task)[5], 0.6
@@ -96,8 +103,8 @@ def test_refusals(task, keywords, words):
 @pytest.mark.parametrize(
     "task",
     [
-        "SlottedAge",
-        *map(slow, ("TimelineHeavyTail", "TimelineMAFBudget", "Scheduling", "SensingPair", "SlottedBattery")),
+        "TimelineHeavyTail",
+        *map(slow, ("SlottedAge", "TimelineMAFBudget", "Scheduling", "SensingPair", "SlottedBattery")),
     ],
 )
 def test_the_targets_are_surely_ranked(task):

@@ -42,6 +42,7 @@ def test_a_link_too_slow_to_matter_gains_nothing(dynamics):
     budget=st.sampled_from([None, 0.3]),
 )
 @example(powers=[3.0], erasure=0.4, feedback=False, budget=0.3)
+@example(powers=[1.0], erasure=0, feedback=False, budget=0.3)
 @example(powers=[-6.0], erasure=0.4, feedback=True, budget=None)
 @example(powers=[1.3, 3.0], erasure=0, feedback=True, budget=0.3)
 def test_any_speed(service, powers, erasure, feedback, budget):

@@ -103,6 +103,7 @@ def test_past_the_solver_the_best_baseline_stands():
 
 
 @pytest.mark.parametrize("task", [slow("FadingBelief"), "Outage"])
+@pytest.mark.slow
 def test_intervals_cover_the_exact_score_of_the_back_off(task):
     system = TASKS[f"Timely/{task}-v0"].system
     best, exact = optimum(system, "bursty"), backoff.performance(system, backoff.tuned_backoff(system))

@@ -29,6 +29,7 @@ def scored(name, system, task=V1):
 
 
 @pytest.mark.parametrize("seed", [slow(0), 1])
+@pytest.mark.slow
 def test_the_index_is_near_the_optimum_of_a_pair(seed):
     system = random_system(seed, 2)
     found = scored("tuned-index", system)
@@ -55,6 +56,7 @@ def test_a_third_process_of_no_weight_leaves_the_pair():
     assert best.mse == pytest.approx(optimum(pair, "scheduling").mse, abs=best.grid_error)
 
 
+@pytest.mark.slow
 def test_a_gain_within_the_grids_error_gives_no_score():
     """Here the solver's rule ends up taking turns with no wait, as the floor does."""
     assert scored("floor", System((0.1334, 0.0366), (0.63, 0.47), None, 0.35, None, False, "constant")).score is None
@@ -93,6 +95,7 @@ def test_a_scores_work_grows_no_faster_than_the_processes():
     assert shares == sorted(shares) and shares[0] < 0.1 and 0.9 < shares[-1] <= 1
 
 
+@pytest.mark.slow
 def test_the_index_carries_over_to_a_link_with_memory():
     found = score(baseline("tuned-index", "Outage"), "Outage", steps=2**20)
     assert found.within_budget and found.rate > 0.24

@@ -158,7 +158,7 @@ def test_solve_says_when_a_real_timeline_differs(timely):
     assert "timeline" not in timely("solve", "--theta", 0.5, "--sigma2", 1)[1]
 
 
-@pytest.mark.parametrize("seed", [8, 11, 34, 44, 63, slow(194), *map(slow, range(64, 80))])
+@pytest.mark.parametrize("seed", [8, 11, 34, 44, 63, slow(194), slow(198), *map(slow, range(64, 80))])
 def test_a_slice_of_the_audit(seed):
     with warnings.catch_warnings():
         warnings.simplefilter("default")

@@ -1,1 +1,1 @@
-"""Pictures and text of a running environment. Loaded only when one is asked for."""
+"""Pictures and text of a running environment. Matplotlib is loaded only when a picture is asked for."""

@@ -157,7 +157,7 @@ def refuse_options(options: Mapping[str, Any], known: tuple[str, ...] = ()) -> N
     """A task's settings are fixed when it is made, as its optimum and its reward depend on them."""
     for key in options:
         if key not in known and key != "minari_autoseed":  # Minari's collector reads that one, and passes it on
-            example = (key, options[key]) if key in FIELDS else ("erasure", 0.5)
+            example = (key, options[key]) if key in _SETTINGS else ("erasure", 0.5)
             raise ValueError(f"reset takes no option {key!r}. {_remake(*example)}")
 
 

@@ -21,6 +21,8 @@ QUICK_WORK, FULL_WORK = 2**18, 2**22
 NEGLIGIBLE, MOST_ERROR = 0.01, 0.05
 #: As a share of the MSE, an error that is negligible however small the gain.
 FINEST = 3e-5
+#: The share of the budget by which an optimal rule may overspend.
+MOST_EXCESS = 0.005
 
 
 def tolerance(share: float, floor: float, mse: float) -> float:
@@ -46,8 +48,11 @@ def confirmed(
 
     full = PairedEvaluation(system, dynamics, FULL_WORK if own.error > negligible / 4 else QUICK_WORK, 4, tapered=True)
     own = full.reached(plan.rule, plan.price)
-    if _missed_budget(plan, system, own) > negligible:
+    if _missed_budget(plan, system, own) > negligible or _overspends(system, own):
         plan = replace(plan, rule=on_budget(plan.rule, system, dynamics))
+        own = full.reached(plan.rule, plan.price)
+    if _overspends(system, own):  # as it may where samples are worth next to nothing
+        plan = replace(plan, rule=floor_plan(plan, system, dynamics).rule)
         own = full.reached(plan.rule, plan.price)
     rule, best = plan.rule, own
     for other in baselines:
@@ -69,7 +74,13 @@ def confirmed(
 
 
 def _agrees(plan: Plan, system: System, own: Reached, tolerance: float) -> bool:
-    return abs(own.mse - plan.mse) <= own.error + tolerance and _missed_budget(plan, system, own) <= tolerance
+    on_its_budget = _missed_budget(plan, system, own) <= tolerance and not _overspends(system, own)
+    return abs(own.mse - plan.mse) <= own.error + tolerance and on_its_budget
+
+
+def _overspends(system: System, found: Reached) -> bool:
+    """Whether a rule surely breaks the budget, however low the price of that."""
+    return bool(system.max_rate) and found.excess - found.excess_error > MOST_EXCESS
 
 
 def _missed_budget(plan: Plan, system: System, found: Reached) -> float:

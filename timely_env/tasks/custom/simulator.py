@@ -106,8 +106,8 @@ class ModelSimulator:
     def _next_generator(self) -> np.random.Generator:
         """The generator, seeded anew, so that what one step draws cannot change the next step's numbers."""
         if self._row == SEEDS:
-            self._seeds, self._row = self._seeder.integers(2**64, size=(SEEDS, 4), dtype=np.uint64), 0
-        self._setting["state"]["state"] = self._seeds[self._row]
+            self._step_seeds, self._row = self._seeder.integers(2**64, size=(SEEDS, 4), dtype=np.uint64), 0
+        self._setting["state"]["state"] = self._step_seeds[self._row]
         self._rng.bit_generator.state = self._setting
         self._row += 1
         return self._rng
