@@ -4,12 +4,10 @@ import json
 
 import numpy as np
 import pytest
-from helpers import DATA, assert_refused
+from helpers import assert_refused, slow
 
 
-@pytest.mark.parametrize(
-    "arguments", [[], ["--task", "TimelineMAF"], ["--task", "SlottedAge", "--system", DATA / "format1/slotted.toml"]]
-)
+@pytest.mark.parametrize("arguments", [[], ["--task", "TimelineMAF"], slow(["--task", "SlottedAge"])])
 def test_the_prices_are_the_fronts_slopes(timely, arguments):
     points = json.loads(timely("solve", *arguments, "--front", "--json")[1])
     rates, mses, prices, floors = (

@@ -107,6 +107,14 @@ def test_priorities_and_subsets_are_one_task():
             env.step(action)
 
 
+@pytest.mark.filterwarnings("ignore:the simulation contradicts")
+def test_a_floor_whose_pattern_is_long():
+    paced, near = (
+        gym.make("Timely/SlottedAge-v0", sources=MIXED, max_rate=rate).unwrapped.model for rate in (0.889, 8 / 9)
+    )
+    assert paced.floor_mse == pytest.approx(near.floor_mse, rel=1e-3)
+
+
 def test_round_robin_is_evenly_paced():
     floor = baseline("floor", TASK, max_rate=0.4, sources=MIXED)
     assert [int(floor(np.ones(7))) for _ in range(10)] == [0, 0, 1, 0, 2, 0, 0, 3, 0, 1]

@@ -107,6 +107,17 @@ def test_random_chains_against_linear_programmes(seed, count, channels, max_rate
     assert problem.model.relaxed.bound == pytest.approx(relaxed_programme(sources, channels, max_rate), rel=1e-6)
 
 
+@pytest.mark.parametrize("max_rate", [0.1, 0.622])
+def test_a_price_at_which_a_source_is_given_up(max_rate):
+    sources = []
+    for weight, cap, erasure in ((1, 4, 0.3), (2, 3, 0.1), (5, 3, 0.6)):
+        rest = np.eye(cap)[np.minimum(np.arange(cap) + 1, cap - 1)]
+        send = erasure * rest + (1 - erasure) * np.eye(cap)[[0] * cap]
+        sources.append({"rest": rest, "send": send, "cost": weight * np.arange(1.0, cap + 1), "samples": np.ones(cap)})
+    known = make_problem(TASK, {"sources": sources, "max_rate": max_rate}).references
+    assert known.optimal_mse == pytest.approx(joint_programme(sources, 1, max_rate).fun, rel=1e-6)
+
+
 def test_a_budget_that_no_fixed_schedule_spends():
     """A lossless source that sends every 2 or 3 slots, half the time each, has the mean age (3 + 6) / 5."""
     keywords = {"sources": [aged(1, 9)], "max_rate": 0.4}

@@ -53,8 +53,9 @@ def test_zero_is_the_limit(task, theta, fields):
 
 def test_a_failed_iteration_is_not_called_exact(monkeypatch):
     system, fallback = System(0, 1, link=QUICK_AND_SLOW), object()
-    floor = solver.floor_mse(system)
-    monkeypatch.setattr(solver, "stored", lambda *_: {"numbers": np.array([1.8, 0, 1.8, 1.8, 1, 1]) * floor})
+    numbers = np.array([1.8, 0, 1.8, 1.8, 1, 1]) * solver.floor_mse(system)
+    found = {"numbers": numbers, "waits": None, "saving": None}
+    monkeypatch.setattr(solver, "stored", lambda *_: found)
     monkeypatch.setattr(solver, "_best_known", lambda *_: fallback)
     assert solver.best_plan(system) is fallback
 

@@ -132,7 +132,7 @@ class TimelyJaxEnv(Environment):
         self, draws: Any, state: State, action: Any, params: Params
     ) -> tuple[Array, State, Array, Array, Info]:
         """`step_env`, given all that is random in the step, as the `Draws` of the dynamics' module."""
-        action, valid = self._checked(action)
+        action, valid = self.checked_action(action)
         after, outcome = self._form.step(params, state, jnp.where(valid, action, 0), draws)
         info = {
             "wait": outcome.wait,
@@ -149,7 +149,7 @@ class TimelyJaxEnv(Environment):
         observation, after = self._apply_transition_gradient_policy(self.get_obs(after, params), after)
         return observation, after, reward, self.is_terminated(after, params), info
 
-    def _checked(self, action: Any) -> tuple[Array, Array]:
+    def checked_action(self, action: Any) -> tuple[Array, Array]:
         """The action in the space's shape, and whether it is valid. Libraries differ on axes of length 1."""
         action, shape = jnp.asarray(action, jnp.float32), self._actions.shape
         if action.size != math.prod(shape):

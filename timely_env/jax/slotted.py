@@ -69,7 +69,7 @@ class SlottedJaxEnv(TimelyJaxEnv):
 
     def step_given(self, draws: Any, state: Any, action: Any, params: Any) -> tuple[Array, Any, Array, Array, Info]:
         """`step_env`, given a uniform number for each source."""
-        action, valid = self._checked(action)
+        action, valid = self.checked_action(action)
         sends, now = self._senders(jnp.where(valid, action, 0)).astype(jnp.int32), state.sources
         outcomes = (draws[:, None] >= params.thresholds[sends, now]).sum(axis=1, dtype=jnp.int32)
         after = State(time=state.time + 1, sources=params.targets[sends, now, outcomes])

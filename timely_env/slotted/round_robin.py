@@ -58,10 +58,11 @@ def _periodic(chain: Chain, gaps: NDArray[np.int64], place: int) -> tuple[float,
     chances, period = np.full(chain.size, 1 / chain.size), int(gaps.sum())
     for _ in range(min(max(MOST_WORK // (period * chain.targets[0].size), 200), 10**6)):
         after, cost = compiled(_follow)(chain.targets, chain.chances, chain.cost, chances, gaps, period)
+        after /= after.sum()  # or the rounding of a long period would pass for a change
         change = np.abs(after - chances)
-        if change.sum() < 1e-13 and change @ np.abs(chain.cost) <= 1e-11 * (chances @ np.abs(chain.cost)):
+        if change.sum() < 1e-12 and change @ np.abs(chain.cost) <= 1e-11 * (chances @ np.abs(chain.cost)):
             return cost / period, after
-        chances = 0.1 * chances + 0.9 * after / after.sum()  # so that a periodic chain settles too
+        chances = 0.1 * chances + 0.9 * after  # so that a periodic chain settles too
     raise ValueError(f"source {place}: its chain mixes too slowly to be solved. Raise its smallest probabilities.")
 
 

@@ -95,7 +95,7 @@ def _numbers(name: str, value: Any, dimensions: int) -> Array:
     return numbers.astype(np.float64)
 
 
-def _fields(name: str, value: Any, needed: tuple[str, ...], optional: tuple[str, ...] = ()) -> None:
+def _check_keys(name: str, value: Any, needed: tuple[str, ...], optional: tuple[str, ...] = ()) -> None:
     if not isinstance(value, Mapping):
         raise ValueError(f"{name} must be a dict of {' and '.join(needed or optional)}, got {reprlib.repr(value)}.")
     checks.known_keywords(f"key of {name}:", value, (*needed, *optional))
@@ -131,14 +131,14 @@ def _of_an_age(source: dict[str, Any]) -> Chain:
     if "link" in source:
         if "erasure" in source:
             raise ValueError("it has both erasure and link. Put the erasure of each state in link.")
-        _fields("link", link := source["link"], ("transitions", "erasure"))
+        _check_keys("link", link := source["link"], ("transitions", "erasure"))
         erasures = _chances("link's erasure", link["erasure"])
         checks.whole("the link's number of states", erasures.size, 1, MOST_LINK_STATES)
         moves = _stochastic("link's transitions", link["transitions"], erasures.size, "its erasure")
     else:
         moves, erasures = np.ones((1, 1)), _chances("erasure", checks.number("erasure", source.get("erasure", 0)))
     if "battery" in source:
-        _fields("battery", battery := source["battery"], ("capacity", "harvest"))
+        _check_keys("battery", battery := source["battery"], ("capacity", "harvest"))
         capacity = checks.whole("battery's capacity", battery["capacity"], 1, MOST_STATES)
         harvest = float(_chances("battery's harvest", checks.number("battery's harvest", battery["harvest"]))[0])
     if (states := penalty.size * erasures.size * ((capacity or 0) + 1)) > MOST_STATES:
@@ -155,7 +155,7 @@ def _penalty(source: dict[str, Any]) -> Array:
     if set(given) & set("ACQR"):
         table = _of_a_plant(given, _cap(source))
     else:
-        _fields("penalty", given, (), ("weight", "power"))
+        _check_keys("penalty", given, (), ("weight", "power"))
         weight, power = (
             checks.positive(f"penalty's {key}", given.get(key, 1), or_zero=True) for key in ("weight", "power")
         )
@@ -167,7 +167,7 @@ def _penalty(source: dict[str, Any]) -> Array:
 
 
 def _of_a_plant(given: Mapping[str, Any], cap: int) -> Array:
-    _fields("a plant", given, tuple("ACQR"))
+    _check_keys("a plant", given, tuple("ACQR"))
     a, c, q, r = (_numbers(name, given[name], 2) for name in "ACQR")
     states, outputs = len(a), len(c)
     for name, matrix, shape in (
@@ -189,7 +189,7 @@ def _of_a_plant(given: Mapping[str, Any], cap: int) -> Array:
 
 
 def _own(source: dict[str, Any]) -> Chain:
-    _fields("a chain of your own", source, _OF_A_CHAIN[:3], _OF_A_CHAIN[3:])
+    _check_keys("a chain of your own", source, _OF_A_CHAIN[:3], _OF_A_CHAIN[3:])
     cost = _numbers("cost", source["cost"], 1)
     checks.whole("the number of states", cost.size, 1, MOST_STATES)
     matrices = np.array([_stochastic(name, source[name], cost.size, "cost") for name in ("rest", "send")])

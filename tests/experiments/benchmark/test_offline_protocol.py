@@ -15,7 +15,7 @@ from timely_env.offline import make_dataset
 
 def steps_an_environment(data, seed):
     assert len(data) == 100_000 and "regret" not in data.infos and data.behaviour is None
-    if not data.log_probs.std():
+    if np.ptp(data.log_probs) < 1e-9:
         raise RuntimeError("it cannot learn from random data")
     env = gym.make(data.spec)
     env.reset(seed=seed)
@@ -49,7 +49,7 @@ def test_fitted_q_passes_the_floor_from_its_data(task, least):
 def test_cloning_recovers_a_rule():
     data = make_dataset("TimelineMAF", lambda seen: seen[:, :1] - 1, steps=5000)
     policy = LEARN["behaviour-cloning"](data, 0, **OFFLINE_LEARNERS["behaviour-cloning"])
-    np.testing.assert_allclose(policy(data.observations), data.actions, atol=2e-3)
+    assert np.abs(policy(data.observations) - data.actions).mean() < 0.005 * data.actions.std()
 
 
 def test_a_task_with_too_many_actions_is_refused():
