@@ -39,11 +39,13 @@ def fitted_q(
     Q is bilinear in the observation's features and the action's. In a `Box`, it picks among so many `candidates`, which
     are actions from the data.
     """
-    space, rng = data.action_space, np.random.default_rng(seed)
+    space: Any = data.action_space
+    rng = np.random.default_rng(seed)
     features = RandomFeatures(rows_of(data.observations), units, rng)
-    choices = (
-        space.start + np.arange(space.n) if isinstance(space, Discrete) else _spread_out(data.actions, candidates, rng)
-    )
+    if isinstance(space, Discrete):
+        choices = int(space.start) + np.arange(int(space.n))
+    else:
+        choices = _spread_out(data.actions, candidates, rng)
     now, after = features(rows_of(data.observations)), features(rows_of(data.next_observations))
     taken, offered = _action_features(data.actions, space), _action_features(choices, space).T
     gram = ridge * len(data) * np.eye(features.size * taken.shape[1])

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import json
+from collections.abc import Sequence
 from typing import Any
 
 from gymnasium.spaces import Box, Discrete, flatdim
@@ -90,7 +91,7 @@ def _own_score(task: str, behaviour: str, settings: str) -> float | None:
     return score(policy, task, scoring["scoring_seed"], steps=scoring["scoring_steps"], **keywords).constrained_score
 
 
-def _check_fit(task: str, space: Any, agents: list[str]) -> None:
+def _check_fit(task: str, space: Any, agents: Sequence[str]) -> None:
     if not isinstance(space, Box | Discrete):
         raise ValueError(f"{task} has the actions {space}, and a data set needs a Box or a Discrete. Leave it out.")
     if "fitted-q" in agents and flatdim(space) > (MOST_ENTRIES if isinstance(space, Box) else MOST_ACTIONS):

@@ -34,8 +34,8 @@ def front(task: str, keywords: dict[str, Any]) -> list[Point]:
         best = known.optimum
         return Point(max_rate or free_rate, best.mse, best.price, best.exact, best.lower_bound, known.floor_mse)
 
-    free = keywords | {"max_rate": None}
-    free_rate = score(baseline("optimal", task, **free), task, steps=2**18, **free).adjusted_rate
+    free: dict[str, Any] = keywords | {"max_rate": None}
+    free_rate = score(baseline("optimal", task, **free), task, steps=2**18, **free).adjusted_rate or 0.0
     if not free_rate:
         raise ValueError("the optimum of this task takes no samples, so it has no front. Leave --front out.")
     with progress_bar("Front", len(SHARES)) as bar:

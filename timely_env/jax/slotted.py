@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
+from gymnasium.spaces import Box
 from gymnax.environments import environment, spaces
 from jax import Array
 
@@ -59,7 +60,7 @@ class SlottedJaxEnv(TimelyJaxEnv):
             **{name: jnp.asarray(getattr(own, name)) for name in ("targets", "firsts", "offsets")},
             **{name: jnp.asarray(np.float32(value)) for name, value in floats.items()},
         )
-        self._task, self._actions, self._observations = task, problem.action_space(), problem.observation_space()
+        self._task, self._actions, self._observations = task, problem.action_space(), Box(*own.bounds)
         self._owners, self._channels, self._supports_transition_gradients = own.owners, model.channels, False
         self._subsets = None if self._actions.shape else model.subsets
 

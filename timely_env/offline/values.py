@@ -103,7 +103,8 @@ def policy_value(
         found = _solved(problem, finite, chances, gamma, of, batch, first), np.zeros(len(batch))
     else:
         found = simulated(runner, batch, gamma, row, first, runs, np.random.default_rng([seed, STREAM]))
-    return PolicyValue(*(part[0] if is_one else part for part in found), exact=bool(finite) and chances is not None)
+    values, errors = (part[0] if is_one else part for part in found)
+    return PolicyValue(values, errors, bool(finite) and chances is not None)
 
 
 def check_discount(gamma: Any) -> float:
@@ -131,7 +132,7 @@ def _chances(policy: Any, runner: Runner, finite: FiniteForm, seed: int) -> Arra
         or (played.sampling and not hasattr(policy, "log_prob"))
     ):
         return None
-    rng, every, parts = np.random.default_rng(seed), range(int(space.start), int(space.start + space.n)), []
+    rng, every, parts = np.random.default_rng(seed), range(int(space.start), int(space.start) + int(space.n)), []
     for states in np.array_split(finite.observations(), math.ceil(finite.states / MOST_COPIES)):
         if played.sampling:
             parts.append(np.exp([np.ravel(policy.log_prob(states, np.full(len(states), one))) for one in every]))
@@ -198,7 +199,7 @@ class _Discounted(RunRecorder):
 def step_weights(gamma: float) -> Array:
     """The discounts of a run's steps. Its last quarter also stands for all the steps after it."""
     length = math.ceil(math.log(LAST_WEIGHT) / math.log(gamma)) + 8 if gamma else 1
-    weights = gamma ** np.arange(length)
+    weights: Array = gamma ** np.arange(length, dtype=np.float64)
     weights[-(length // 4 or 1) :] += gamma**length / (1 - gamma) / (length // 4 or 1)
     return weights
 

@@ -24,7 +24,9 @@ class JointStates:
 
     def observations(self) -> NDArray[Any]:
         tables = self._model.tables
-        return tables.observe(np.indices(tables.sizes, np.int32).reshape(len(tables.sizes), -1).T + tables.firsts)
+        return tables.observe(
+            np.indices(tables.sizes.tolist(), np.int32).reshape(len(tables.sizes), -1).T + tables.firsts
+        )
 
     def places(self, observations: NDArray[Any]) -> NDArray[np.intp]:
         return self._model.joint(self._model.tables.read(observations))
