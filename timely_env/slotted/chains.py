@@ -92,7 +92,8 @@ def age_chain(penalty: Array, moves: Array, erasures: Array, capacity: int | Non
     parts = [Part(AGE, older + 1, shape[0]), Part(LINK, link, shape[1] - 1), Part(CHARGE, charge, shape[2] - 1)]
     by_state = (np.reshape(table, (2, -1, older.size)).transpose(0, 2, 1).copy() for table in (targets, chances))
     kept = tuple(part for part in parts if part.full)
-    return Chain(next(by_state).astype(np.int32), next(by_state), penalty[older], 1.0 * can_send, kept, has_age=True)
+    samples = can_send.astype(np.float64)
+    return Chain(next(by_state).astype(np.int32), next(by_state), penalty[older], samples, kept, has_age=True)
 
 
 def own_chain(matrices: Array, cost: Array, samples: Array, features: Array | None) -> Chain:

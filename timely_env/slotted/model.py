@@ -111,6 +111,9 @@ class Slotted(TaskModel):
         """The actions under which just these sources send."""
         if self._by_priority:
             return np.where(sends, np.float32(1), np.float32(-1))
+        return self._subset_numbers(sends)
+
+    def _subset_numbers(self, sends: Sends) -> NDArray[Any]:
         weights, sums, actions = self._numbering
         return actions[np.searchsorted(sums, sends @ weights)]
 
@@ -174,26 +177,19 @@ class Slotted(TaskModel):
         return self._values[self.joint(self.tables.read(observations))]
 
     def regret(self, observations: Any, actions: Any) -> Array:
-        """Q - V. The values are stored in single precision, which may put it a hair below 0."""
-        states, (table, rows) = self.tables.read(observations), self._senders(actions)
-        best = self._best.decide(states, np.zeros(len(states)))[0]
-        return np.maximum(self._after(states, table[rows.astype(np.intp)]) - self._after(states, best), 0.0)
+        """Q - V."""
+        subsets = self._subset_numbers(self._senders(actions)[0]) if self._by_priority else np.asarray(actions, np.intp)
+        return self._regrets[subsets, self.joint(self.tables.read(observations))].astype(np.float64)
 
-    def _after(self, states: States, sends: Sends) -> Array:
-        """The price of a slot's samples, plus the mean value of the joint state after it."""
-        outcomes = np.prod([chain.targets.shape[2] for chain in self.chains], dtype=np.float64)
-        if len(states) > 1 and len(states) * outcomes > 2**22:
-            halves = zip(np.array_split(states, 2), np.array_split(sends, 2), strict=True)
-            return np.concatenate([self._after(*half) for half in halves])
-        joint, chances = np.zeros((len(states), 1), np.intp), np.ones((len(states), 1))
-        for chain, own, action in zip(
-            self.chains, (states - self.tables.firsts).T, sends.T.astype(np.intp), strict=True
-        ):
-            joint = (chain.size * joint[:, :, None] + chain.targets[action, own][:, None]).reshape(len(states), -1)
-            chances = (chances[:, :, None] * chain.chances[action, own][:, None]).reshape(len(states), -1)
-        return (chances * self._values[joint]).sum(axis=1) + self.price * (self.tables.prices[states, 1] * sends).sum(
-            axis=1
-        )
+    @cached_property
+    def _regrets(self) -> NDArray[np.float32]:
+        """Of each set of senders, in each joint state."""
+        values, table = self._values.astype(np.float64), np.empty((len(self.subsets), self._values.size), np.float32)
+        iteration = value_iteration.Iteration(self.chains, self.channels, self.starts)
+        for subset, after in iteration.backups(values, self.price):
+            table[subset] = after - values  # which is small, and so loses little to rounding
+        table -= table.min(axis=0)
+        return table
 
     def sent_by(self, actions: Any) -> NDArray[np.bool_]:
         """Who had a turn under the first copy's action, or nobody if there has been none."""
