@@ -80,15 +80,19 @@ def overview_plot(by_task: dict[str, list[Entry]]) -> Figure | None:
         return None
     learners = list(dict.fromkeys(entry.names[0] for task in tasks for entry in _agents(by_task[task])))
     styles = {"zero-wait": ("X", "#555555", "zero-wait"), "threshold": ("D", "black", "the theorems' policy")}
+    played = {name for task in tasks for entry in by_task[task] for name in entry.names}
+    styles = {name: style for name, style in styles.items() if name in played}
     for name, colour in zip(learners, itertools.cycle(_AGENTS)):
         runs = [run for task in tasks for entry in by_task[task] if name in entry.names for run in entry.records]
         styles[name] = ("o", colour, _marked(name, runs, 30))
-    height = 1.1 + (0.15 + 0.02 * len(styles)) * len(tasks) + 0.2 * (len(styles) // 4)
+    columns = 4 if all(len(shown) <= 22 for *_, shown in styles.values()) else 3
+    height = 1.1 + (0.15 + 0.02 * len(styles)) * len(tasks) + 0.2 * (len(styles) // columns)
     figure, (panel,) = new_figure(size=(TWO_COLUMNS, min(height, 8.2)))
     off_scale: dict[int, int] = {}  # how many values each row has written at its left edge
     for place, (name, (marker, colour, shown)) in enumerate(styles.items()):
         found = [(row, entry) for row, task in enumerate(tasks) for entry in by_task[task] if name in entry.names]
-        points = [(row + 0.6 * (place / (len(styles) - 1) - 0.5), e.estimate(CONSTRAINED)) for row, e in found]
+        offset = 0.6 * (place / (len(styles) - 1) - 0.5) if len(styles) > 1 else 0.0
+        points = [(row + offset, e.estimate(CONSTRAINED)) for row, e in found]
         heights, scores = np.array([(height, one.value) for height, one in points if one]).reshape(-1, 2).T
         face = "white" if name == "threshold" else colour
         panel.plot(np.maximum(scores, LEFT_EDGE), heights, marker, color=colour, mfc=face, ms=4.5, gid=shown)
@@ -109,7 +113,7 @@ def overview_plot(by_task: dict[str, list[Entry]]) -> Figure | None:
     panel.set_xticks(np.linspace(0, 1, 5))
     panel.set_xlabel(f"constrained score (one below {LEFT_EDGE} is drawn there, beside its value)")
     panel.grid(False, axis="y")
-    add_legend(panel, figure, loc="outside upper center", ncols=min(len(styles), 4), frameon=False)
+    add_legend(panel, figure, loc="outside upper center", ncols=columns, frameon=False)
     return figure
 
 
