@@ -73,8 +73,8 @@ def ship(folder: Path) -> None:
     whole = [  # an agent that lacks a seed on a task is left out there
         record
         for record in records
-        if not is_own(record["run"]["policy"])
-        and (record["run"]["seed"] is None or counts[slot(record)] == len(protocol_table(name)["seeds"]))
+        if record["run"]["seed"] is None
+        or (not is_own(record["run"]["policy"]) and counts[slot(record)] == len(protocol_table(name)["seeds"]))
     ]
     merged = {slot(record, "seed"): record for record in (*references.own_file(name), *whole)}
     write_whole(references.FOLDER / f"{name}.json.gz", references.to_bytes(list(merged.values())))

@@ -9,6 +9,7 @@ from timely_env.baselines.online.evaluation import INFORMED
 from timely_env.builtin.references import BASELINES
 from timely_env.experiments.benchmark.protocol import Run
 from timely_env.offline.dataset import BEHAVIOURS
+from timely_env.tasks.registry import file_stem
 
 if TYPE_CHECKING:
     from timely_env.experiments.benchmark.folder import Store
@@ -40,6 +41,9 @@ def with_failures(store: "Store") -> list[Any]:
     )
     failed = {name for name in reasons if (store.folder / "failures" / f"{name}.txt").exists()}
     by_name = {run.name: run for run in runs} if failed else {}
+    for name in failed - by_name.keys():  # a baseline of a TaskModel, which only the run's name records
+        task = max((task for task in manifest["tasks"] if name.startswith(f"{file_stem(task)}_")), key=len)
+        by_name[name] = Run(task, name.removeprefix(f"{file_stem(task)}_"), {}, {})
     return [
         _failed_record(by_name[name], reasons[name], records) if name in failed else next(finished)
         for name in manifest["runs"]

@@ -9,6 +9,7 @@ import subprocess
 import numpy as np
 import pytest
 
+from timely_env.experiments import load_results
 from timely_env.experiments.benchmark import summary
 from timely_env.experiments.benchmark.catalog import make_protocol
 from timely_env.experiments.benchmark.custom_agents import train_own
@@ -168,3 +169,11 @@ def test_twenty_tasks_and_a_dozen_agents_fit_a_paper(tmp_path, monkeypatch):
     assert log.returncode == 0 and "(2 pages" in log.stdout.replace("\n", ""), log.stdout
     assert "Overfull" not in log.stdout and "too large" not in log.stdout
     assert re.search(r"^task & .*", (tmp_path / "table.tex").read_text(), re.M)[0].count(" & ") >= 12
+
+
+def test_a_failed_baseline_of_a_model(tmp_path):
+    protocol, store = make_protocol("slotted-v1", ["SlottedAge"]), Store(tmp_path)
+    store.claim(protocol, {})
+    store.save(next(run for run in protocol.runs() if run.policy == "lp-index"), Result(failure="MemoryError"))
+    with pytest.warns(UserWarning, match="not run yet"):
+        assert load_results(tmp_path)[["policy", "failed"]].values.tolist() == [["lp-index", True]]
