@@ -15,6 +15,7 @@ from unittest import mock
 import gymnasium as gym
 import numpy as np
 
+from timely_env import optimum
 from timely_env.agents import train
 from timely_env.baselines import baseline, score
 from timely_env.builtin.catalog import TASKS
@@ -57,6 +58,7 @@ def measure(rounds: int) -> Iterator[Finding]:
     yield Finding("solve at K = 2", 1000 * statistics.median(solves[0]), "ms")
     yield _share_of_training()
     yield from scoring()
+    yield from links()
     yield from slotted(rounds)
     yield from data_sets(rounds)
 
@@ -113,6 +115,23 @@ def scoring() -> Iterator[Finding]:
             yield Finding(what, times[more][place], "s")
             if fewer:
                 yield Finding(what, times[more][place] / times[fewer][place], f"x that at {fewer:,}")
+
+
+def links() -> Iterator[Finding]:
+    """The optimum of `Outage` on a new link, whose states run evenly from quick and sure to slow and lossy."""
+
+    def seconds(count: int) -> float:
+        states = zip(np.linspace(0.05, 0.9, count).tolist(), np.linspace(1, 0.5, count).tolist(), strict=True)
+        link = [{"stay": 150, "erasure": erasure, "service_rate": rate} for erasure, rate in states]
+        start = time.process_time()
+        optimum(TASKS["Timely/Outage-v0"].system.replace(link=link), "bursty")
+        return time.process_time() - start
+
+    with tempfile.TemporaryDirectory() as empty, mock.patch.dict(os.environ, XDG_CACHE_HOME=empty):
+        seconds(3)  # compiles the kernels
+        times = {count: seconds(count) for count in (2, 4, 8, 16)}
+    for count, taken in times.items():
+        yield Finding(f"time to solve a link with {count} states", taken, "s")
 
 
 def slotted(rounds: int) -> Iterator[Finding]:

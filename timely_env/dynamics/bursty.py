@@ -50,7 +50,7 @@ class LinkEntries(NamedTuple):
         scales: What scales those draws to the state's mean.
         erasures: The state's erasure probability.
         jumps: The table of `link_path.pack`.
-        filter: The table of `belief.pack`.
+        filter: The table of `belief.pack`. It is empty where the belief is not kept.
     """
 
     draw_rows: slice
@@ -121,7 +121,9 @@ def _step(
         state[rows.last_wait, n], state[rows.heard, n] = out[WAIT, n], state[rows.lost, n] if feedback else -1.0
     link_path.let_pass(jumps, erasures.size, path, state[LAST_BUSY])
     scheduling.send(constants, state, out, state[LAST_BUSY], state[rows.lost])
-    belief.update(constants[entries.filter], state[rows.belief], out[WAIT], state[LAST_BUSY], state[rows.heard], True)
+    table = constants[entries.filter]
+    if table.size:
+        belief.update(table, state[rows.belief], out[WAIT], state[LAST_BUSY], state[rows.heard], True)
     for n in range(state.shape[1]):
         out[OUTPUTS, n] = path[link_path.STATE, n]
     ageing.pay(constants, state, out)
@@ -223,7 +225,15 @@ class Bursty(Dynamics):
         states = np.array([rows, chain.means / chain.means[firsts][rows], chain.erasures])
         shared = super().constants(system, max_wait, reward)
         shared[ageing.ERASURE] = chain.shares @ chain.erasures  # for the believed ages, without feedback
-        return np.concatenate([shared, [len(rows)], states.ravel(), link_path.pack(chain), belief.pack(chain)])
+        table = belief.pack(chain) if self.keeps_belief(system) else []
+        return np.concatenate([shared, [len(rows)], states.ravel(), link_path.pack(chain), table])
+
+    def keeps_belief(self, system: System) -> bool:
+        """Whether a step updates the belief, which takes most of its time on a link with many states.
+
+        An agent may be shown it, and the solver for two states reads it.
+        """
+        return self.belief or len(system.chain.stays) == 2
 
     def state_rows(self, system: System) -> int:
         return _link_rows(layout(system).own, 0).belief.start + 3 * len(system.chain.stays)
@@ -233,11 +243,12 @@ class Bursty(Dynamics):
         return _link_rows(layout(system).own, self.state_rows(system))
 
     def beliefs(self, system: System, state: Array) -> Array:
-        """A view of the belief in each state, whether or not the agent is shown it."""
+        """A view of the belief in each state. It is up to date where `keeps_belief` says so."""
         return state[self.rows(system).belief][: len(system.chain.stays)]
 
     def known(self, system: System, state: Array) -> Observed:
-        return super().known(system, state)._replace(belief=self.beliefs(system, state).copy())
+        known = super().known(system, state)
+        return known._replace(belief=self.beliefs(system, state).copy()) if self.keeps_belief(system) else known
 
     def memory(self, system: System) -> int:
         chain = system.chain

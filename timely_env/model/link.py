@@ -115,10 +115,19 @@ class Chain:
         return float(-1 / np.sort(np.linalg.eigvals(self.generator).real)[-2])
 
     def moves_over(self, times: Any) -> Array:
-        """The transition matrix for each of some times: the chance of each state after it, from each state."""
-        from scipy.linalg import expm  # slow to import
+        """The transition matrix for each of some times: the chance of each state after it, from each state.
 
-        moves = expm(self.generator * np.minimum(times, 40 * self.memory)[..., None, None])
+        It is the matrix exponential by scaling and squaring, for all the times at once: SciPy's takes them one by one,
+        and the solvers ask for thousands. The identity is kept apart until the end, so rare moves keep their digits.
+        """
+        times, same = np.minimum(times, 40 * self.memory)[..., None, None], np.eye(len(self.stays))
+        halvings = max(math.frexp(8 * float(times.max()) / self.stays.min())[1], 0)
+        short, change = self.generator * times / 2**halvings, 0 * same
+        for order in range(12, 0, -1):
+            change = short @ (same + change) / order
+        for _ in range(halvings):
+            change = 2 * change + change @ change
+        moves = same + change
         return np.maximum(moves, 0.0) / np.maximum(moves, 0.0).sum(axis=-1, keepdims=True)
 
     @cached_property

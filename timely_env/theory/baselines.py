@@ -1,7 +1,7 @@
 """The baselines' decision rules. `solvers.py` lists those of each family. A docstring here is a row in the docs."""
 
 from timely_env.model.system import System
-from timely_env.theory.bursty import solver as bursty
+from timely_env.theory.bursty import best_known as bursty
 from timely_env.theory.bursty.backoff import Backoff, tuned_backoff
 from timely_env.theory.paper_policies import in_paper_order, threshold_rule
 from timely_env.theory.rules import ConstantWait, Rule

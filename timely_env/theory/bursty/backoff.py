@@ -4,7 +4,7 @@ The floor and the back-off are both such rules. Their rate and MSE are exact, fr
 at each send. A vector `p` holds the chance of each state, and `a` a process's mean staleness times that chance.
 """
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -17,7 +17,9 @@ from timely_env.numerics.decay import Array, ramp, staleness
 from timely_env.numerics.roots import rising_root
 from timely_env.theory.renewal.theorems import Performance
 from timely_env.theory.rules import Decision, Rule
+from timely_env.theory.solution_cache import Arrays, stored
 
+SOLVER = "backoff-1"
 #: The back-off stops growing after so many losses, if its cap has not stopped it.
 STAGES = 10
 
@@ -62,10 +64,15 @@ class _Cycles:
         self.ramps = np.array([law.transforms(system.stale_rates)[1] for law in chain.laws]).T[..., None] / self.rates
         self.lost = chain.erasures[:, None]
         self.retried = self.lost if system.feedback else 0 * self.lost
+        # A search asks for the rate and the MSE of each rule, and moves one of its numbers at a time.
+        self._moves_over = lru_cache(maxsize=8)(lambda wait: chain.moves_over(np.array(wait)))
+        self.rate = lru_cache(maxsize=8)(self._rate)
+        self.visits = lru_cache(maxsize=8)(self._visits)
 
-    def visits(self, rule: Backoff) -> tuple[list[tuple[float, Array]], Array, Array, Array]:
+    def _visits(self, first: float, factor: float, cap: float) -> tuple[list[tuple[float, Array]], Array, Array, Array]:
         """Each stage's wait and moves; and from a turn's first send, its moves, its samples and its duration."""
-        waits = rule.after(np.arange(1, STAGES + 1 if rule.first and rule.factor > 1 else 2))
+        waits = Backoff(0.0, first, factor, cap).after(np.arange(1, STAGES + 1 if first and factor > 1 else 2))
+        waits = np.unique(waits)  # the last stage repeats
         stages = list(zip(waits.tolist(), self.chain.moves_over(waits), strict=True))
         reach, sends, waited = self.same, self.same, np.zeros(len(self.same))
         for place, (wait, moves) in enumerate(stages, 1):
@@ -74,10 +81,10 @@ class _Cycles:
             sends, waited = sends + reach, waited + wait * reach.sum(axis=1)
         return stages, sends @ ((1 - self.retried) * self.served), sends.sum(axis=1), waited + sends @ self.chain.means
 
-    def rate(self, rule: Backoff) -> tuple[float, float, Array]:
+    def _rate(self, rule: Backoff) -> tuple[float, float, Array]:
         """A cycle's samples and duration, and the distribution of the state at its start."""
-        _, turn, samples, duration = self.visits(rule)
-        waited = self.chain.moves_over(np.array(rule.wait))
+        _, turn, samples, duration = self.visits(rule.first, rule.factor, rule.cap)
+        waited = self._moves_over(rule.wait)
         start = stationary(waited @ np.linalg.matrix_power(turn, self.system.processes))
         p, total = start @ waited, np.zeros(len(start))
         for _ in range(self.system.processes):
@@ -86,11 +93,11 @@ class _Cycles:
 
     def performance(self, rule: Backoff) -> Performance:
         """A cycle is affine in `a`. So it is run on each unit vector, with no chance, and on zero with the true one."""
-        (samples, duration, start), stages = self.rate(rule), self.visits(rule)[0]
+        (samples, duration, start), stages = self.rate(rule), self.visits(rule.first, rule.factor, rule.cap)[0]
         processes, count = self.system.processes, len(start)
         p = np.vstack([np.zeros((count, count)), start])
         a = np.tile(np.vstack([self.same, np.zeros(count)]), (processes, 1, 1))
-        p, a, error = self._wait(p, a, rule.wait, self.chain.moves_over(np.array(rule.wait)))
+        p, a, error = self._wait(p, a, rule.wait, self._moves_over(rule.wait))
         for process in range(processes):
             p, a, more = self._turn(p, a, stages, (np.arange(processes) == process)[:, None, None])
             error = error + more
@@ -135,9 +142,9 @@ def performance(system: System, rule: Backoff) -> Performance:
     return _cycles(system).performance(rule)
 
 
-def cycle_time(system: System, rule: Backoff) -> float:
-    """The mean length of a rule's cycle."""
-    return _cycles(system).rate(rule)[1]
+def floor_cycle(system: System) -> float:
+    """The mean length of the floor's cycle."""
+    return _cycles(system).rate(floor(system))[1]
 
 
 def longest_wait(rule: Backoff) -> float:
@@ -168,7 +175,12 @@ def floor(system: System) -> Backoff:
 
 @lru_cache(maxsize=64)
 def tuned_backoff(system: System) -> Backoff:
-    """The back-off of the least MSE within the budget, by a search over its exact MSE."""
+    """The back-off of the least MSE within the budget."""
+    return Backoff(*stored(SOLVER, system, solve_backoff, ("numbers",))["numbers"].tolist())
+
+
+def solve_backoff(system: System) -> Arrays:
+    """The numbers of `tuned_backoff`, by a search over its exact MSE."""
     from scipy.optimize import minimize  # slow to import
 
     cycles = _cycles(system)
@@ -190,4 +202,4 @@ def tuned_backoff(system: System) -> Backoff:
         x = np.minimum(start, [high for _, high in bounds])
         x = minimize(lambda x: 30 * performance(system, rule(x)).mse / least, x, method="SLSQP", tol=1e-4, **limits).x
         found.append(within_budget(system, rule(x)))
-    return min(found, key=lambda one: performance(system, one).mse)
+    return {"numbers": np.array(astuple(min(found, key=lambda one: performance(system, one).mse)))}

@@ -1,55 +1,29 @@
 """Finds the optimum on a Markov-modulated link by value iteration, or else the best of the baselines."""
 
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from timely_env.dynamics import BURSTY
 from timely_env.model.system import System
-from timely_env.monte_carlo.estimators import SURE, ratio, standard_error
+from timely_env.monte_carlo.estimators import standard_error
 from timely_env.numerics.decay import Array
 from timely_env.theory.bursty import backoff
 from timely_env.theory.bursty.backoff import performance
 from timely_env.theory.bursty.belief_grid import BeliefGrid, BeliefIteration, BeliefRule
+from timely_env.theory.bursty.best_known import best_known
 from timely_env.theory.bursty.control_variate import BeliefControlVariate
-from timely_env.theory.bursty.iid_approximation import best_case, independent
 from timely_env.theory.confirmation import MOST_ERROR, NEGLIGIBLE, tolerance
 from timely_env.theory.dinkelbach import Outcome, depth_of, find_level, level_at
 from timely_env.theory.rule_evaluation import run_rule
 from timely_env.theory.rules import Plan, Rule
-from timely_env.theory.scheduling import index_tuning
-from timely_env.theory.scheduling import solver as scheduling
-from timely_env.theory.scheduling.whittle import Relaxation
 from timely_env.theory.solution_cache import Arrays, stored
 from timely_env.theory.value_functions.beliefs import BeliefValues
 from timely_env.theory.value_iteration.ages import DEEPEST, MOST_PROCESSES
-from timely_env.utils import progress
 
 SOLVER = "bursty-3"
 #: Grid cells a side, by the number of processes.
 CELLS = {1: 96, 2: 40}
-#: A simulated rule counts as within the budget up to this share above it, and is charged for that.
-SLACK = 0.01
-
-
-@lru_cache(maxsize=64)
-def tuned_index(system: System) -> Rule:
-    """That of the link with no memory, with its level set anew on this one."""
-    family, settings = index_tuning.Family(plain := independent(system)), index_tuning.tuned(plain).settings
-
-    def play(settings: Array) -> tuple[float, float]:
-        totals = run_rule(system, BURSTY, family.rule(settings), 2**20 // system.processes)
-        rate, shares = ratio(totals.samples, totals.duration)
-        return totals.penalised(0.0)[0], rate + standard_error(shares)
-
-    budget = system.max_rate if backoff.floor(system).wait else None
-    return family.rule(index_tuning.fitted(play, settings, budget)[0])
-
-
-def independent_rule(system: System) -> Rule:
-    """The optimum of the link's i.i.d. approximation."""
-    return scheduling.best_plan(independent(system)).rule
 
 
 def floor_mse(system: System) -> float:
@@ -65,15 +39,15 @@ def is_solvable(system: System) -> bool:
 def best_plan(system: System) -> Plan:
     """The optimum for two states, feedback and up to two processes. Otherwise the best baseline."""
     if not is_solvable(system):
-        return _best_known(system)
+        return best_known(system)
     found = stored(SOLVER, system, solve_tables, ("waits", "saving", "values", "numbers"))
     grid = BeliefGrid(system, CELLS[system.processes])
     mse, price, low, high, floor, longest = found["numbers"].tolist()
     table = BeliefRule(grid, found["waits"], found["saving"])
     if low > min(high, floor) + tolerance(NEGLIGIBLE, floor, mse):  # the grid has failed, as a policy beats its bound
-        return _best_known(system, table)
+        return best_known(system, table)
     if min(high, floor) - low > tolerance(MOST_ERROR, floor, mse):  # it is too coarse, and leaves only that bound
-        return _best_known(system, table, low)
+        return best_known(system, table, low)
     rule: Rule = table
     values = BeliefValues(table, found["values"], mse + price * (system.max_rate or 0.0))
     if mse >= floor:
@@ -95,7 +69,7 @@ def solve_tables(system: System) -> Arrays:
     played, shares = totals.penalised(price)
     played, error = played - price * (system.max_rate or 0.0), 3 * standard_error(shares)
     mse = float(np.clip(found.extrapolated, max(low, played - 10 * error), max(played, low)))
-    longest = max(float(tables[0].max()), 1.6 * _floor_cycle(system))
+    longest = max(float(tables[0].max()), 1.6 * backoff.floor_cycle(system))
     numbers = [mse, price, low, played + error, floor_mse(system), longest]
     return dict(zip(("waits", "saving", "values"), tables, strict=True), numbers=np.array(numbers))
 
@@ -125,7 +99,7 @@ def _iterate(system: System, cells: int) -> _Iterated:
         return Outcome(float(error / duration), float(duration * system.processes - quickest.mean_busy))
 
     depth = depth_of(quickest, floor_mse(system))
-    iteration = BeliefIteration(BeliefGrid(system, cells // 2), 2 * _floor_cycle(system))
+    iteration = BeliefIteration(BeliefGrid(system, cells // 2), 2 * backoff.floor_cycle(system))
     for _ in range(8):
         depth, rough, _ = find_level(quickest, play, 3e-4, depth, DEEPEST)
         if depth not in rules or rules[depth].waits.max() < 0.95 * iteration.longest:
@@ -139,44 +113,3 @@ def _iterate(system: System, cells: int) -> _Iterated:
     play(depth)
     values = iteration.values[0] - level_at(quickest, depth) * iteration.values[1]
     return _Iterated(rules[depth], values, price, low, low + (low - rough) / 3)
-
-
-def _floor_cycle(system: System) -> float:
-    return backoff.cycle_time(system, backoff.floor(system))
-
-
-def _best_known(system: System, table: Rule | None = None, bound: float = 0.0) -> Plan:
-    """The back-off, whose MSE is exact, unless another rule keeps the budget and is clearly better in a simulation.
-
-    A grid that gives no exact optimum may still give a `table` to try, and a lower `bound`.
-    """
-    progress.stage("step 1 of 4, tuning the back-off")
-    rule: Rule = backoff.tuned_backoff(system)
-    (mse, rate), price, budget = (
-        vars(performance(system, backoff.tuned_backoff(system))).values(),
-        0.0,
-        system.max_rate,
-    )
-    if budget and rate > budget * (1 - 1e-4):
-        progress.stage("step 2 of 4, finding the budget's price")
-        tighter = system.replace(max_rate=0.95 * budget)
-        price = max(performance(tighter, backoff.tuned_backoff(tighter)).mse - mse, 0.0) / (0.05 * budget)
-    progress.stage("step 3 of 4, tuning and simulating the other baselines")
-    steps, credit, best = 2**22 // system.processes, price * (budget or 0.0), mse
-    for other in filter(None, (independent_rule(system), tuned_index(system), table)):
-        heat = run_rule(system, BURSTY, other, steps // 2)
-        value, shares = heat.penalised(price)
-        keeps = not budget or ratio(heat.samples, heat.duration)[0] < budget * (1 + SLACK)
-        if keeps and value - credit < min(best, mse - 2 * standard_error(shares)):
-            rule, best = other, value - credit
-    error = 0.0
-    if best < mse:  # the winner of a trial was lucky in it, so its MSE comes from other draws
-        final = run_rule(system, BURSTY, rule, 2 * steps, seed=1).penalised(price)
-        if final.value - credit < mse:
-            mse, error = final.value - credit, SURE * final.error
-        else:
-            rule = backoff.tuned_backoff(system)
-    progress.stage("step 4 of 4, the lower bound")
-    bound = max(Relaxation(best_case(system)).lower_bound(), bound)
-    longest = max(1.6 * _floor_cycle(system), backoff.longest_wait(backoff.tuned_backoff(system)))
-    return Plan(rule, mse, price, longest, exact=False, bracket=(bound, mse), error=error)

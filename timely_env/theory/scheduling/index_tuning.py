@@ -89,25 +89,31 @@ def tuned(system: System) -> Tuned:
 def solve_settings(system: System) -> Arrays:
     """Find the level, move all the settings together, and fit the level to the budget again on longer draws."""
     family, budget = Family(system), system.max_rate if system.floor_wait else None
+    settings, price = fitted(_player(family, LEVEL_WORK, GENERATIONS + 1), search(family), budget)
+    return {"settings": settings, "price": price}
 
-    def player(work: int, seed: int) -> Play:
-        draws = Draws(system, work // system.processes, seed)
-        return lambda settings: draws.play(family.rule(settings))
 
-    rough = player(LEVEL_WORK // 8, 0)
+def _player(family: Family, work: int, seed: int) -> Play:
+    draws = Draws(family.system, work // family.system.processes, seed)
+    return lambda settings: draws.play(family.rule(settings))
+
+
+def search(family: Family, shorter: int = 1) -> Array:
+    """The best settings found, with a level that is only roughly on the budget. `shorter` divides each run's length."""
+    system = family.system
+    budget, rough = system.max_rate if system.floor_wait else None, _player(family, LEVEL_WORK // 8 // shorter, 0)
     settings, price = fitted(rough, best_pace(rough, family.start, budget), budget)
     finalists, spreads = [settings], np.append(SPREADS, np.full(settings.size - WEIGHTS, 0.45))
     for generation in range(1, GENERATIONS + 1 if system.processes <= MOST_WEIGHTED else 0):
         work = TRIAL_WORK * min(system.processes, 4) * (1 + 2 * generation // GENERATIONS)
-        settings, spreads = _evolved(player(work, generation), price, settings, spreads, generation)
+        settings, spreads = _evolved(_player(family, work // shorter, generation), price, settings, spreads, generation)
         if generation % 2 == 0:
             settings, price = fitted(rough, settings, budget)
             finalists.append(settings)
-    play = player(LEVEL_WORK, GENERATIONS + 1)
-    if len(finalists) > 1:
-        settings = min(finalists, key=lambda one: float(np.dot(play(one), [1.0, price])))
-    settings, price = fitted(play, settings, budget)
-    return {"settings": settings, "price": price}
+    if len(finalists) == 1:
+        return settings
+    play = _player(family, LEVEL_WORK // shorter, GENERATIONS + 1)
+    return min(finalists, key=lambda one: float(np.dot(play(one), [1.0, price])))
 
 
 def _with(settings: Array, place: int, value: float) -> Array:

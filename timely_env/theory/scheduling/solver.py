@@ -47,9 +47,18 @@ def best_plan(system: System) -> Plan:
     """Exact for up to three processes, and otherwise the best baseline."""
     if system.processes > MOST_EXACT:
         return _or_floor(_best_known(system), system)
-    table = _of_three(system) if system.processes == 3 else table_plan(system, SchedulingIteration)
     baselines = (make(system, SCHEDULING) for make in (threshold_rule, greedy_rule, whittle_rule))
-    return confirmed(table, system, SCHEDULING, baselines, lambda: _best_known(system))
+    return confirmed(_table(system), system, SCHEDULING, baselines, lambda: _best_known(system))
+
+
+def unconfirmed_rule(system: System) -> Rule:
+    """The best plan's rule, without the simulations that check a grid's MSE: for a baseline on another link."""
+    return (best_plan(system) if system.processes > MOST_EXACT else _table(system)).rule
+
+
+@lru_cache(maxsize=16)
+def _table(system: System) -> Plan:
+    return _of_three(system) if system.processes == 3 else table_plan(system, SchedulingIteration)
 
 
 def lower_bound(system: System, plan: Plan) -> float:

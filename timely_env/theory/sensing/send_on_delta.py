@@ -15,6 +15,7 @@ from timely_env.numerics.roots import rising_root
 from timely_env.theory.renewal.busy_time import service_moments
 from timely_env.theory.rule_evaluation import run_rule
 from timely_env.theory.rules import Decision, Rule
+from timely_env.theory.solution_cache import Arrays, stored
 
 #: Steps times processes, in one trial.
 WORK = 2**21
@@ -43,17 +44,22 @@ class Tuned(NamedTuple):
 @lru_cache(maxsize=64)
 def send_on_delta(system: System) -> Tuned:
     """On the errors themselves, in the signals' units."""
-    return _tuned(system, np.sqrt(system.stale_mses))
+    return _tuned("send-on-delta-1", system, np.sqrt(system.stale_mses))
 
 
 @lru_cache(maxsize=64)
 def weighted(system: System) -> Tuned:
     """On what removing each error would save: it fades by itself, and the next sample would remove it anyway."""
     fresh, cycle = 1 - service_moments(system).stale, system.mean_busy + system.floor_wait
-    return _tuned(system, np.sqrt(system.stale_mses * fresh / (system.stale_rates + 1 / cycle)))
+    return _tuned("weighted-delta-1", system, np.sqrt(system.stale_mses * fresh / (system.stale_rates + 1 / cycle)))
 
 
-def _tuned(system: System, scales: Array) -> Tuned:
+def _tuned(solver: str, system: System, scales: Array) -> Tuned:
+    delta, mse, price = stored(solver, system, lambda _: _search(system, scales), ("numbers",))["numbers"].tolist()
+    return Tuned(SendOnDelta(scales, delta), mse, price)
+
+
+def _search(system: System, scales: Array) -> Arrays:
     """The threshold of the least MSE among those that keep the budget with a standard error to spare."""
 
     @cache
@@ -74,4 +80,4 @@ def _tuned(system: System, scales: Array) -> Tuned:
     if least and delta == least:
         (mse, rate), (more, fewer) = played(least), played(deltas[1])
         price = max((more - mse) / max(rate - fewer, 1e-300), 0.0)
-    return Tuned(SendOnDelta(scales, delta), played(delta)[0], price)
+    return {"numbers": np.array([delta, played(delta)[0], price])}
