@@ -12,8 +12,8 @@ from timely_env.experiments.speed.throughput import TASKS, interleave, median_ra
 from timely_env.utils import extras
 
 COPIES = 4096
-#: The steps of a round: whole episodes of every task, so that the resets count.
-ROUND_STEPS = 1024
+#: A long run has whole episodes of every task, so that the resets count.
+STEPS = {"long": 1024, "short": 200}
 YARDSTICKS = ("CartPole-v1", "Pendulum-v1")
 #: Tuning seeds, which no protocol uses.
 FIRST_SEED = 1000
@@ -24,10 +24,11 @@ Rows = list[dict[str, Any]]
 Table = tuple[list[str], list[list[str]]]
 
 
-def compiled_round(env: Any, params: Any) -> Callable[[], object]:
-    """A function that takes a round of steps in `COPIES` copies, on random actions, as a user's `lax.scan` would.
+def long_run(env: Any, params: Any, staggered: bool = False) -> Callable[[], object]:
+    """A function that steps `COPIES` copies through whole episodes, on random actions, as a user's `lax.scan` would.
 
-    Every output goes into the result, so that the compiler can leave none of them out.
+    Every output goes into the result, so that the compiler can leave none of them out. `staggered` copies start at
+    different points of their episodes, so that some copy ends at every step.
     """
     import jax
 
@@ -44,11 +45,32 @@ def compiled_round(env: Any, params: Any) -> Callable[[], object]:
     def run(state: Any) -> Any:
         outputs = jax.eval_shape(advance, (0, state, None), keys[0, 0])[0][2]
         start = 0, state, jax.tree.map(jax.numpy.zeros_like, outputs)
-        return jax.lax.scan(advance, start, jax.random.split(keys[0, 0], ROUND_STEPS))[0]
+        return jax.lax.scan(advance, start, jax.random.split(keys[0, 0], STEPS["long"]))[0]
 
     state = jax.jit(jax.vmap(env.reset, in_axes=(0, None)))(keys[0], params)[1]
+    if staggered:
+        state = state.replace(time=jax.random.randint(keys[1, 0], (COPIES,), 0, params.max_steps_in_episode))
     compiled = run.lower(state).compile()
     return lambda: jax.block_until_ready(compiled(state))
+
+
+def short_run(env: Any, params: Any) -> Callable[[], object]:
+    """A function that resets `COPIES` copies, and adds up each one's reward, error and duration under one action."""
+    import jax
+
+    action = env.action_space(params).sample(jax.random.key(1))
+
+    def advance(carry: Any, key: Any) -> tuple[Any, None]:
+        _, state, reward, *_, info = env.step(key, carry[0], action, params)
+        return (state, carry[1] + reward + info.get("error", 0) + info.get("duration", 0)), None
+
+    def episode(key: Any) -> Any:
+        keys = jax.random.split(key, STEPS["short"] + 1)
+        return jax.lax.scan(advance, (env.reset(keys[0], params)[1], 0.0), keys[1:])[0][1]
+
+    keys = jax.random.split(jax.random.key(0), COPIES)
+    compiled = jax.jit(jax.vmap(episode)).lower(keys).compile()
+    return lambda: jax.block_until_ready(compiled(keys))
 
 
 def compare(tasks: Sequence[str], rounds: int) -> Iterator[dict[str, Any]]:
@@ -59,14 +81,23 @@ def compare(tasks: Sequence[str], rounds: int) -> Iterator[dict[str, Any]]:
     from timely_env.jax import make
 
     made = {name: gymnax.make(name) for name in YARDSTICKS} | {task: make(task) for task in tasks}
-    seconds = interleave({name: compiled_round(*pair) for name, pair in made.items()}, rounds, time.process_time)
-    for name, own in seconds.items():
+    runs: dict[str, Any] = {
+        "long": long_run,
+        "short": short_run,
+        "staggered": functools.partial(long_run, staggered=True),
+    }
+    jobs = {(name, kind): run(*pair) for kind, run in runs.items() for name, pair in made.items()}
+    seconds = interleave(jobs, rounds, time.process_time)
+    for name in made:
+        ratios = {kind: median_ratio(seconds[YARDSTICKS[0], kind], seconds[name, kind]) for kind in runs}
         yield {
             "envs": COPIES,
             "env": name,
-            "steps_per_second": COPIES * ROUND_STEPS / statistics.median(own),
-            "ratio": median_ratio(seconds[YARDSTICKS[0]], own),
-            "pendulum_ratio": median_ratio(seconds[YARDSTICKS[1]], own),
+            "steps_per_second": COPIES * STEPS["long"] / statistics.median(seconds[name, "long"]),
+            "ratio": ratios["long"],
+            "pendulum_ratio": median_ratio(seconds[YARDSTICKS[1], "long"], seconds[name, "long"]),
+            "short_ratio": ratios["short"],
+            "staggered_ratio": ratios["staggered"],
         }
 
 
@@ -100,11 +131,14 @@ def time_training(task: str, rounds: int, steps: int | None = None) -> Iterator[
 def steps_table(tasks: Sequence[str], rounds: int) -> tuple[Rows, Table]:
     """The rows of `compare`, as data and as text. With no `tasks`, it times the usual ones."""
     rows = list(compare(tasks or TASKS, rounds))
-    cells = [
-        [row["env"], f"{row['steps_per_second']:,.0f}", f"{row['ratio']:.2f}x", f"{row['pendulum_ratio']:.2f}x"]
-        for row in rows
-    ]
-    return rows, ([f"environment, {COPIES:,} copies", "steps/CPU s", "to CartPole", "to Pendulum"], cells)
+    ratios = {
+        "ratio": "to CartPole",
+        "short_ratio": "short run",
+        "staggered_ratio": "staggered",
+        "pendulum_ratio": "to Pendulum",
+    }
+    cells = [[row["env"], f"{row['steps_per_second']:,.0f}", *(f"{row[key]:.2f}x" for key in ratios)] for row in rows]
+    return rows, ([f"environment, {COPIES:,} copies", "steps/CPU s", *ratios.values()], cells)
 
 
 def training_table(tasks: Sequence[str], rounds: int) -> tuple[Rows, Table]:

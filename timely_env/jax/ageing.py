@@ -94,6 +94,6 @@ def wait_of(params: Params, action: Array) -> Array:
 
 
 def show_times(params: Params, *times: Array) -> Array:
-    """Times as an observation shows them, each x as x / (x + mean busy time)."""
+    """Times as an observation shows them, each x as x / (x + the unit of time)."""
     joined = jnp.hstack(times)
-    return joined / (joined + params.mean_busy)
+    return joined / (joined + params.time_unit)

@@ -56,7 +56,7 @@ def step(params: Params, state: BurstyState, action: Array, draws: Draws) -> tup
 def observe(params: Params, state: BurstyState) -> Array:
     """The ages, the last wait, service time and loss, and perhaps the belief."""
     belief = [jnp.clip(state.belief, 0, 1)] if params.shows_belief else []
-    return jnp.hstack([show_times(params, state.known_ages, state.wait, state.busy), state.lost, *belief])
+    return jnp.hstack([show_times(params, state.known_ages, state.wait, state.busy), jnp.float32(state.lost), *belief])
 
 
 def start(rng: Generator, params: Params) -> BurstyState:
@@ -76,11 +76,12 @@ def start(rng: Generator, params: Params) -> BurstyState:
         link_state=jnp.sum(jnp.cumsum(link.shares)[:-1] < rng.uniform(), dtype=jnp.int32),
         belief=link.shares if params.shows_belief else None,
     )
+    streams = rng.for_loop()
 
     def play(index: Array, state: BurstyState) -> BurstyState:
-        return _send(params, state, wait, index % params.processes, draw(Generator(rng.key(index)), params))[0]
+        return _send(params, state, wait, jnp.float32(index % params.processes), draw(streams(index), params))[0]
 
-    return jax.lax.fori_loop(0, WARM_UP_STEPS, play, state)
+    return jax.lax.fori_loop(0, WARM_UP_STEPS, play, rng.varying(state))
 
 
 def _send(params: Params, state: BurstyState, wait: Array, process: Array, draws: Draws) -> tuple[BurstyState, Outcome]:

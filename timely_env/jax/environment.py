@@ -13,15 +13,17 @@ from gymnax.environments.environment import Environment
 from jax import Array
 
 from timely_env import dynamics
-from timely_env.builtin.problem import SystemProblem
+from timely_env.builtin.problem import SystemProblem, of_a_system
 from timely_env.jax import bursty, renewal, scheduling, sensing, timeline
 from timely_env.jax.ageing import State
-from timely_env.jax.params import Params, episode_limit, make_params
+from timely_env.jax.episodes import restarted
+from timely_env.jax.fixed_params import ENDLESS, episode_limit
+from timely_env.jax.params import Params, make_params
 from timely_env.jax.randomness import Generator
 from timely_env.jax.reductions import largest, stored
 from timely_env.slotted.model import Slotted
 from timely_env.tasks.custom.problem import ModelProblem
-from timely_env.tasks.registry import episode_steps, make_problem, task_id
+from timely_env.tasks.registry import any_task_id, episode_steps, is_online, make_problem
 
 #: The module of each dynamics. It has the functions `start`, `draw`, `step` and `observe`.
 FORMS: dict[type, ModuleType] = {
@@ -34,12 +36,16 @@ FORMS: dict[type, ModuleType] = {
 Info = dict[str, Array]
 
 
-def make(task: str, *, max_episode_steps: int | None = None, **keywords: Any) -> tuple["TimelyJaxEnv", Params]:
+def make(
+    task: str, *, max_episode_steps: int | None = None, units_of: Any = None, **keywords: Any
+) -> tuple["TimelyJaxEnv", Params]:
     """A task as a gymnax environment, with the spaces, reward and infos of `gym.make`.
 
     Args:
         task: A task id.
         max_episode_steps: The steps after which an episode is truncated. By default the task's own, and -1 for none.
+        units_of: Another environment from `make`. This one then shows times and takes waits in that one's units, so that
+            one policy can train on both.
         **keywords: Those of `gym.make`: any `System` field or a whole `system`, `max_wait` and `belief`.
 
     Returns:
@@ -57,20 +63,39 @@ def make(task: str, *, max_episode_steps: int | None = None, **keywords: Any) ->
         >>> observation.shape
         (3,)
     """
-    task = task_id(task)
+    if is_online(task := any_task_id(task)):
+        raise ValueError(f"{task} has no JAX form, as it is an online task. Use gym.make.")
     if keywords.pop("render_mode", None) is not None:
         raise ValueError("the JAX form does not render. Leave render_mode out, or use gym.make.")
     problem = make_problem(task, keywords)
-    steps = (episode_steps(task) or -1) if max_episode_steps is None else max_episode_steps
+    steps = episode_limit((episode_steps(task) or -1) if max_episode_steps is None else max_episode_steps)
     if isinstance(problem, ModelProblem) and isinstance(problem.model, Slotted):
         from timely_env.jax.slotted import SlottedJaxEnv  # which builds on this module
 
-        env = SlottedJaxEnv(task, problem, episode_limit(steps))
+        if units_of is not None:
+            raise ValueError(
+                "a slotted task's observations and actions do not depend on its links. Leave units_of out."
+            )
+        env = SlottedJaxEnv(task, problem, steps)
         return env, env.default_params
     if not isinstance(problem, SystemProblem):
         raise ValueError(f"{task} has no JAX form, as it is a TaskModel. Use gym.make.")
-    params = make_params(problem, steps)
+    time_unit = problem.system.mean_busy
+    if units_of is not None:
+        problem, time_unit = _in_units_of(units_of, task, problem, keywords), float(units_of.default_params.time_unit)
+    params = make_params(problem, steps, time_unit)
     return TimelyJaxEnv(task, problem, params), params
+
+
+def _in_units_of(home: Any, task: str, problem: SystemProblem, keywords: dict[str, Any]) -> SystemProblem:
+    """`problem`, with the `max_wait` of the environment `home`."""
+    if type(home) is not TimelyJaxEnv or home._dynamics != problem.dynamics:
+        raise ValueError("units_of must be an environment from make, of the same family and belief as this one.")
+    if keywords.get("max_wait") is not None:
+        raise ValueError("units_of sets max_wait. Give only one of the two.")
+    if isinstance(home._actions, Discrete):  # a sensing task asks for no waits
+        return problem
+    return of_a_system(make_problem(task, keywords | {"max_wait": home.max_wait}), "units_of")
 
 
 class TimelyJaxEnv(Environment):
@@ -101,21 +126,15 @@ class TimelyJaxEnv(Environment):
     def step(
         self, key: Array, state: State, action: Any, params: Params | None = None
     ) -> tuple[Array, State, Array, Array, Array, Info]:
-        """gymnax's step, which starts a new episode where one ends.
-
-        gymnax's own works out a reset at every step, and here a reset costs several steps. A `while_loop` is the one
-        branch that `vmap` still skips when no copy takes it.
-        """
+        """gymnax's step, which starts a new episode where one ends."""
         params = self._params if params is None else params
         last, state, reward, terminated, info = self.step_env(key, state, action, params)
         truncated = self.is_truncated(state, params)
 
-        def restart(carry: Any) -> tuple[Array, tuple[Array, State]]:
-            own_key = jax.random.fold_in(key, carry[0])  # with no use of the carry, XLA would move it out of the loop
-            return jnp.bool_(False), self.reset_env(own_key, jax.lax.stop_gradient(params))
+        def reset(key: Array, params: Params) -> tuple[Array, State]:
+            return self.reset_env(jax.random.fold_in(key, 1), params)
 
-        carried = jax.lax.stop_gradient((last, state))  # a while_loop cannot be differentiated in reverse
-        after = jax.lax.while_loop(lambda carry: carry[0], restart, (truncated, carried))[1]
+        after = restarted(reset, truncated, key, params, (last, state))
         if self.transition_gradients_enabled:
             after = jax.tree.map(functools.partial(jnp.where, truncated), after, (last, state))
         info |= {"terminated": terminated, "truncated": truncated, "final_observation": last}
@@ -126,7 +145,7 @@ class TimelyJaxEnv(Environment):
         self, key: Array, state: State, action: Any, params: Params
     ) -> tuple[Array, State, Array, Array, Info]:
         """One step, with no regard for episodes."""
-        return self.step_given(self._form.draw(Generator(key), params), state, action, params)
+        return self.step_given(self._form.draw(Generator.of_a_step(key, params), params), state, action, params)
 
     def step_given(
         self, draws: Any, state: State, action: Any, params: Params
@@ -161,7 +180,8 @@ class TimelyJaxEnv(Environment):
 
     def reset_env(self, key: Array, params: Params) -> tuple[Array, State]:
         """Start near the floor policy's steady state."""
-        state = self._form.start(Generator(key), params)
+        rng = Generator.of_a_step(key, params)
+        state = rng.varying(self._form.start(rng, params))
         return self.get_obs(state, params), state
 
     def get_obs(self, state: State, params: Params | None = None, key: Array | None = None) -> Array:
@@ -171,6 +191,11 @@ class TimelyJaxEnv(Environment):
     def is_terminated(self, state: State, params: Params) -> Array:
         """Never: an episode is only truncated."""
         return jnp.bool_(False)
+
+    def is_truncated(self, state: State, params: Params) -> Array:
+        """Whether the episode has had its steps. It never has if their number is -1, or what `make` gives for -1."""
+        steps = jnp.asarray(params.max_steps_in_episode, jnp.int32)
+        return (state.time >= steps) & (steps != -1) & (steps != ENDLESS)
 
     @property
     def default_params(self) -> Params:

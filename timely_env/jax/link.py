@@ -14,12 +14,15 @@ from flax import struct
 from jax import Array
 from scipy.linalg import expm
 
+from timely_env.jax.randomness import varying_like
 from timely_env.jax.reductions import largest, running_total, total
 from timely_env.jax.service import Discrete, Service, service_of
 from timely_env.model.link import Chain
 
 #: After so many times its memory, a link has forgotten its state, to float32's accuracy.
 FORGOTTEN = 40
+#: Every link has this many matrices in `changes`, so that links stack. It covers the whole range of the stays.
+MOST_DOUBLINGS = 64
 
 
 class Link(struct.PyTreeNode):
@@ -33,6 +36,7 @@ class Link(struct.PyTreeNode):
         tick: A time so short that a few terms of a series give the transition matrix.
         generator: The rates of change, per tick.
         changes: The transition matrices of 1, 2, 4, ... ticks, less the identity. None for two states.
+        doublings: How many of those the link needs. The rest are zeros.
     """
 
     services: tuple[Service, ...]
@@ -42,6 +46,7 @@ class Link(struct.PyTreeNode):
     tick: Any
     generator: Any
     changes: Any
+    doublings: Any
 
     def predict(self, chances: Array, time: Array) -> Array:
         """The chance of each state after `time`, given the `chances` now."""
@@ -53,11 +58,16 @@ class Link(struct.PyTreeNode):
             term = _times(term, self.generator) * (ticks - whole) / order
             chances += term
 
-        def double(carry: tuple[Array, Array], change: Array) -> tuple[tuple[Array, Array], None]:
+        def double(carry: tuple[Array, Array], change: Array) -> tuple[Array, Array]:
             chances, whole = carry
-            return (chances + whole % 2 * _times(chances, change), whole // 2), None
+            return chances + whole % 2 * _times(chances, change), whole // 2
 
-        return jax.lax.scan(double, (chances, whole), self.changes)[0][0]
+        def if_needed(carry: tuple[Array, Array], entry: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+            return jax.lax.cond(entry[0], double, lambda carry, _: carry, carry, entry[1]), None
+
+        needed = jnp.arange(MOST_DOUBLINGS, dtype=jnp.float32) < self.doublings
+        start = varying_like((chances, whole), chances)
+        return jax.lax.scan(if_needed, start, (needed, self.changes))[0][0]
 
     def move(self, state: Array, time: Array, uniform: Array) -> Array:
         """The state after `time`. The smallest draws move to the other states, in order, and the rest stay."""
@@ -80,15 +90,16 @@ class Link(struct.PyTreeNode):
 
 def link_of(chain: Chain) -> Link:
     """The JAX form of a system's chain."""
-    tick, changes = chain.stays.min() / 64, None
+    tick, changes, moves = chain.stays.min() / 64, None, []
     if len(chain.stays) > 2:
         moves = [expm(chain.generator * tick)]
         while len(moves) <= math.log2(FORGOTTEN * chain.memory / tick) + 1:
             squared = moves[-1] @ moves[-1]
             moves.append(squared / squared.sum(axis=1, keepdims=True))
-        changes = np.array(moves) - np.eye(len(chain.stays))
+        changes = np.pad(np.array(moves) - np.eye(len(chain.stays)), ((0, MOST_DOUBLINGS - len(moves)), (0, 0), (0, 0)))
     services = tuple(map(service_of, chain.laws))
-    return Link(services, 1 - chain.erasures, chain.shares, chain.memory, tick, chain.generator * tick, changes)
+    arrivals, generator = 1 - chain.erasures, chain.generator * tick
+    return Link(services, arrivals, chain.shares, chain.memory, tick, generator, changes, len(moves))
 
 
 def _times(row: Array, matrix: Array) -> Array:

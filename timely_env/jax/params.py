@@ -6,16 +6,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from gymnax.environments.environment import EnvParams
 from scipy.special import nbdtrc
 
 from timely_env.builtin.problem import SystemProblem
+from timely_env.jax.fixed_params import STATIC, FixedParams, registered
 from timely_env.jax.link import Link, link_of
-from timely_env.jax.service import Exponential, Service, service_of
-from timely_env.utils import checks
+from timely_env.jax.service import Service, service_of
 
-#: The length of an episode that is never to be truncated.
-ENDLESS = 2**31 - 1
 #: Sizes within this factor of 1 leave float32 room for long waits and rare service times.
 RANGE = 1e24
 #: Where more retries than this in a cycle are rarer than the smallest uniform draw, they can be drawn with no loop.
@@ -24,14 +21,10 @@ MOST_RETRIES = 32
 COARSE_REWARD = 1e-3
 
 
-def _static() -> Any:
-    return dataclasses.field(metadata={"static": True})
-
-
-@jax.tree_util.register_dataclass
+@registered
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Params(EnvParams):
-    """The constants of one task, in the system's units. Only `max_steps_in_episode` may be replaced.
+class Params(FixedParams):
+    """The constants of one task, in the system's units.
 
     Attributes:
         decay_rates: How fast each process's estimate goes stale: 2 theta.
@@ -39,14 +32,15 @@ class Params(EnvParams):
         service: The distribution of the service time.
         arrival: The chance that a sample arrives. It keeps the digits that an erasure near 1 would lose.
         link: The link's states, under `bursty`.
-        mean_busy: The mean total service time of a cycle: the unit of the observation's times.
+        mean_busy: The mean total service time of a cycle.
+        time_unit: The unit of the observation's times: `mean_busy`, unless it is another system's.
         max_wait: The wait that action 1 asks for, or under `sensing` the tick.
         floor_wait: The least constant wait a cycle that meets the budget.
         max_rate: The budget, or 0 for none.
         level, charge, scale: A step earns `(level * duration - error - charge) / scale`.
+        few_retries: Whether a cycle has at most `MOST_RETRIES`.
         feedback: Whether the sensor learns of each erasure.
         shows_belief: Whether the observation ends in the belief in the link's states.
-        few_retries: Whether the service is exponential, and a cycle has at most `MOST_RETRIES`.
     """
 
     decay_rates: Any
@@ -55,51 +49,36 @@ class Params(EnvParams):
     arrival: Any
     link: Link | None
     mean_busy: Any
+    time_unit: Any
     max_wait: Any
     floor_wait: Any
     max_rate: Any
     level: Any
     charge: Any
     scale: Any
-    feedback: bool = _static()
-    shows_belief: bool = _static()
-    few_retries: bool = _static()
+    few_retries: Any
+    feedback: bool = dataclasses.field(metadata=STATIC)
+    shows_belief: bool = dataclasses.field(metadata=STATIC)
 
     @property
     def processes(self) -> int:
         """The number of processes."""
         return self.sigma2.shape[-1]
 
-    def replace(self, **fields: Any) -> "Params":
-        """A copy with another `max_steps_in_episode`. The rest is fixed, as the reward's constants depend on it."""
-        for name in fields.keys() - {"max_steps_in_episode"}:
-            raise ValueError(
-                f"{name} cannot be replaced. Settings are fixed when an environment is made: call "
-                "make(task, erasure=0.5), or the like."
-            )
-        return dataclasses.replace(self, **fields)
 
-
-def episode_limit(steps: int) -> int:
-    """The steps after which an episode is truncated, where -1 asks for no limit."""
-    return ENDLESS if steps == -1 else checks.whole("max_episode_steps", steps, 1, ENDLESS)
-
-
-def make_params(problem: SystemProblem, max_episode_steps: int | None = None) -> Params:
-    """The constants of `problem`. `max_episode_steps` is that of `gym.make`: None for the task's own, -1 for none."""
+def make_params(problem: SystemProblem, steps: int, time_unit: float) -> Params:
+    """The constants of `problem`, with episodes of so many `steps`."""
     system, (level, charge, scale) = problem.system, problem.reward
-    steps = problem.dynamics.episode_steps if max_episode_steps is None else max_episode_steps
-    steps = episode_limit(steps)
     _check_float32(problem)
-    service = service_of(system.law)
     too_many = nbdtrc(MOST_RETRIES, system.processes, 1 - system.erasure)
     params = Params(
         decay_rates=system.decay_rates,
         sigma2=np.array(system.sigma2),
-        service=service,
+        service=service_of(system.law),
         arrival=1 - (system.chain.shares @ system.chain.erasures if system.link else system.erasure),
         link=link_of(system.chain) if system.link else None,
         mean_busy=system.mean_busy,
+        time_unit=time_unit,
         max_wait=problem.max_wait,
         floor_wait=system.floor_wait,
         max_rate=system.max_rate or 0.0,
@@ -108,9 +87,10 @@ def make_params(problem: SystemProblem, max_episode_steps: int | None = None) ->
         scale=scale,
         feedback=system.feedback,
         shows_belief=problem.dynamics.belief,
-        few_retries=isinstance(service, Exponential) and bool(too_many < 2.0**-32),
+        few_retries=None,
     )
-    return jax.tree.map(lambda value: jax.device_put(np.float32(value)), params).replace(max_steps_in_episode=steps)
+    params = jax.tree.map(lambda value: jax.device_put(np.float32(value)), params)
+    return dataclasses.replace(params, max_steps_in_episode=steps, few_retries=jax.device_put(too_many < 2.0**-32))
 
 
 def _check_float32(problem: SystemProblem) -> None:

@@ -4,14 +4,17 @@ On a CPU, `jax.random` would take longer over them than the physics takes. So nu
 in SplitMix (Steele, Lea and Flood, 2014), with the 32-bit finaliser of MurmurHash3 applied for each word of the key.
 """
 
+import copy
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from timely_env.jax.reductions import stored
+from timely_env.jax.reductions import apart, stored
 
 Shape = tuple[int, ...]
 #: The largest float32 below 1.
@@ -28,7 +31,19 @@ class Generator:
             raise ValueError(
                 f"key must be one key, got a batch of shape {words.shape[:-1]}. For a batch, use jax.vmap."
             )
-        self._words, self._used = list(words), 0
+        self._words = list(words)
+        self._used: Any = np.uint32(0)
+
+    @classmethod
+    def of_a_step(cls, key: Array, *inputs: Any) -> "Generator":
+        """One for a whole step or reset, which also has these `inputs`."""
+        rng = cls(key)
+        rng._words = varying_like(apart(rng._words), inputs)  # a hash that is merged with the user's loop gets no SIMD
+        return rng
+
+    def varying(self, values: Any) -> Any:
+        """`values`, marked as differing between devices wherever the draws do. `shard_map` asks that of a carry."""
+        return varying_like(values, self._words)
 
     def uniform(self, shape: Shape = ()) -> Array:
         """Draws strictly between 0 and 1. They are finest near 0, 2**-31 apart, so a rare event should lie there."""
@@ -39,20 +54,44 @@ class Generator:
         """Standard normal draws, by inversion."""
         return math.sqrt(2) * jax.lax.erf_inv(jnp.minimum(1 - 2 * self.uniform(shape), BELOW_ONE))
 
-    def key(self, index: Array | int = 0) -> Array:
-        """A new JAX key. In the body of a loop, which is traced only once, pass the loop's `index`."""
-        return jax.random.wrap_key_data(self._bits((2,)) + jnp.uint32(index), impl="threefry2x32")
+    def key(self) -> Array:
+        """A new JAX key."""
+        return jax.random.wrap_key_data(self._bits((2,)), impl="threefry2x32")
+
+    def for_loop(self) -> Callable[[Array], "Generator"]:
+        """For the body of a loop, which is traced only once: a function from the loop's index to its generator."""
+        bits = self._bits((2,))
+        return lambda index: Generator(jax.random.wrap_key_data(bits + jnp.uint32(index), impl="threefry2x32"))
+
+    def either(self, first: Array, one: Callable[["Generator"], Any], other: Callable[["Generator"], Any]) -> Any:
+        """What `one` draws from this generator if `first` is true, and otherwise what `other` draws."""
+        own = copy.copy(self), copy.copy(self)
+        found = jax.lax.cond(first, lambda: self.varying(one(own[0])), lambda: self.varying(other(own[1])))
+        self._used = jnp.where(first, own[0]._used, own[1]._used)
+        return found
 
     def keys(self, count: int) -> Array:
         """Some new JAX keys."""
         return jax.random.wrap_key_data(self._bits((count, 2)), impl="threefry2x32")
 
     def _bits(self, shape: Shape) -> Array:
-        first, self._used = self._used, self._used + math.prod(shape)
-        bits = (jnp.arange(first, self._used, dtype=jnp.uint32).reshape(shape) + 1) * _GOLDEN_RATIO
+        places = jnp.arange(1, math.prod(shape) + 1, dtype=jnp.uint32).reshape(shape) + self._used
+        bits, self._used = places * _GOLDEN_RATIO, self._used + np.uint32(places.size)
         for word in reversed(self._words):
             bits = _mix(bits ^ word)
         return bits
+
+
+def varying_like(values: Any, others: Any) -> Any:
+    """Under `shard_map`, `values` marked as differing along every mesh axis along which some of `others` do."""
+
+    def axes(value: Any) -> frozenset[Any]:
+        return jax.typeof(value).manual_axis_type.varying
+
+    wanted = frozenset().union(*map(axes, jax.tree.leaves(others)))
+    if not wanted:
+        return values
+    return jax.tree.map(lambda value: jax.lax.pcast(value, tuple(wanted - axes(value)), to="varying"), values)
 
 
 def _mix(bits: Array) -> Array:

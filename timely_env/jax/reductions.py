@@ -7,7 +7,9 @@ them makes a step about four times as fast. `timely speed --jax` shows whether t
 
 import functools
 import itertools
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,6 +23,19 @@ def stored(values: Array) -> Array:
     `lax.optimization_barrier` does not serve, as it is removed before the loops are merged.
     """
     return values / (1 + 0 * values)
+
+
+def apart(values: Any) -> Any:
+    """A PyTree of numbers, unchanged. On a CPU no loop is merged across it, which `stored` does not promise.
+
+    The values pass through a branch whose condition the compiler cannot see.
+    """
+
+    def branch(values: Any) -> Any:
+        never = functools.partial(jax.tree.map, lambda value: value + value)
+        return jax.lax.cond(jax.lax.optimization_barrier(True), lambda values: values, never, values)
+
+    return jax.lax.platform_dependent(values, cpu=branch, default=lambda values: values)
 
 
 def total(values: Array) -> Array:
@@ -44,5 +59,5 @@ def place_of_largest(values: Array) -> Array:
         return jnp.argmax(values).astype(jnp.float32)
     top, place = largest(values), jnp.float32(0)
     for index in reversed(range(len(values))):
-        place = jnp.where(values[index] == top, index, place)
+        place = jnp.where(values[index] == top, jnp.float32(index), place)
     return stored(place)

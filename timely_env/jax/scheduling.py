@@ -31,12 +31,13 @@ def step(params: Params, state: State, action: Array, draws: Draws) -> tuple[Sta
 
 def send(params: Params, state: Any, wait: Array, process: Array, draws: Draws) -> tuple[Any, Outcome]:
     """Let the wait pass, and then the service of one sample of `process`."""
-    duration, chosen = wait + draws.service, jnp.arange(params.processes) == process
+    duration, chosen = wait + draws.service, jnp.arange(params.processes, dtype=jnp.float32) == process
     error = total(error_over(params, mse(params, state.ages), duration))
     ages, beliefs = jnp.where(chosen & ~draws.lost, draws.service, state.ages + duration), None
     if not params.feedback:
         older = state.believed_ages + duration
-        refreshed = believed(params, total(chosen * params.decay_rates), total(chosen * older), draws.service)
+        rate, age = (total(jnp.where(chosen, values, 0)) for values in (params.decay_rates, older))
+        refreshed = believed(params, rate, age, draws.service)
         beliefs = jnp.where(chosen, stored(refreshed), older)
     outcome = Outcome(wait, duration, error, jnp.float32(1))
     return state.replace(ages=ages, believed_ages=beliefs, busy=draws.service), outcome

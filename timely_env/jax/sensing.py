@@ -44,7 +44,7 @@ def step(params: Params, state: SensingState, action: Array, draws: Draws) -> tu
     wait, busy = params.max_wait * (1 - sends), draws.service * sends
     duration = wait + busy
     error = total(error_over(params, params.sigma2 * (state.errors**2 / params.decay_rates), duration))
-    kept = draws.lost | (jnp.arange(params.processes) != action - 1)
+    kept = jnp.float32(draws.lost | (jnp.arange(params.processes, dtype=jnp.float32) != action - 1))
     errors = kept * state.errors * jnp.exp(-params.decay_rates * duration / 2) + _spread(params, duration) * draws.noise
     outcome = Outcome(wait, duration, error, samples=sends, charged=sends)
     return state.replace(ages=kept * state.ages + duration, busy=busy, errors=errors), outcome

@@ -35,15 +35,16 @@ class Service(struct.PyTreeNode):
         """For each of a row of `counts`, the sum of that many service times."""
         # A short row draws one time a pass, for each entry in turn. That wastes fewer draws than one for every entry.
         in_turn = len(counts) <= SHORT
-        ends = running_total(counts) if in_turn else counts
+        ends, streams = running_total(counts) if in_turn else counts, rng.for_loop()
 
         def add_one(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             drawn, sums = carry
-            times = self.draw(Generator(rng.key(drawn)), () if in_turn else counts.shape)
-            return drawn + 1, sums + stored(times) * ((ends - counts <= drawn) & (drawn < ends))
+            times = self.draw(streams(drawn), () if in_turn else counts.shape)
+            return drawn + 1, sums + jnp.where((ends - counts <= drawn) & (drawn < ends), stored(times), 0)
 
         most = ends[-1] if in_turn else ends.max()
-        return jax.lax.while_loop(lambda carry: carry[0] < most, add_one, (jnp.int32(0), jnp.zeros_like(counts)))[1]
+        start = rng.varying((jnp.float32(0), jnp.zeros_like(counts)))
+        return jax.lax.while_loop(lambda carry: carry[0] < most, add_one, start)[1]
 
 
 class Exponential(Service):
@@ -159,10 +160,11 @@ def _gamma(rng: Generator, shapes: Array) -> Array:
     `jax.random.gamma` is the same method, but on a CPU it draws a batch one number at a time.
     """
     d = shapes + 2 / 3  # for a shape that is larger by 1, which the last line undoes
+    streams = rng.for_loop()
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         attempts, found = carry
-        own = Generator(rng.key(attempts))
+        own = streams(attempts)
         normal = own.normal(shapes.shape)
         y = jnp.maximum(normal / jnp.sqrt(9 * d), -1)
         # The test's terms cancel up to the third power of y, so a large shape needs the series of the rest.
@@ -171,6 +173,6 @@ def _gamma(rng: Generator, shapes: Array) -> Array:
         accepted = jnp.log(own.uniform(shapes.shape)) < 3 * d * rest
         return attempts + 1, jnp.where(accepted & (found < 0), d * (1 + y) ** 3, found)
 
-    start = jnp.int32(0), jnp.where(shapes > 0, -jnp.ones_like(d), 0)
+    start = rng.varying((jnp.int32(0), jnp.where(shapes > 0, -jnp.ones_like(d), 0)))
     found = jax.lax.while_loop(lambda carry: (carry[1] < 0).any(), attempt, start)[1]
     return found * rng.uniform(shapes.shape) ** (1 / jnp.maximum(shapes, TINY))

@@ -1,5 +1,7 @@
 """The slotted tier in JAX. It steps the tables that the Gymnasium form builds from the sources' chains."""
 
+import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -11,7 +13,9 @@ from gymnax.environments import environment, spaces
 from jax import Array
 
 from timely_env.jax.environment import Info, TimelyJaxEnv
+from timely_env.jax.fixed_params import FixedParams, registered
 from timely_env.jax.randomness import Generator
+from timely_env.jax.reductions import total
 from timely_env.slotted.model import Slotted
 from timely_env.tasks.custom.problem import ModelProblem
 
@@ -23,8 +27,9 @@ class State(environment.EnvState):
     sources: Array
 
 
-@struct.dataclass
-class Params(environment.EnvParams):
+@registered
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Params(FixedParams):
     """The tables of `timely_env.slotted.simulator.Sources`, and the reward's constants.
 
     `starts` has the running sums of each source's distribution at a reset, without the last, which is 1.
@@ -66,7 +71,7 @@ class SlottedJaxEnv(TimelyJaxEnv):
 
     def step_env(self, key: Array, state: Any, action: Any, params: Any) -> tuple[Array, Any, Array, Array, Info]:
         """One step, with no regard for episodes."""
-        return self.step_given(Generator(key).uniform(state.sources.shape), state, action, params)
+        return self.step_given(Generator.of_a_step(key, params).uniform(state.sources.shape), state, action, params)
 
     def step_given(self, draws: Any, state: Any, action: Any, params: Any) -> tuple[Array, Any, Array, Array, Info]:
         """`step_env`, given a uniform number for each source."""
@@ -74,7 +79,7 @@ class SlottedJaxEnv(TimelyJaxEnv):
         sends, now = self._senders(jnp.where(valid, action, 0)).astype(jnp.int32), state.sources
         outcomes = (draws[:, None] >= params.thresholds[sends, now]).sum(axis=1, dtype=jnp.int32)
         after = State(time=state.time + 1, sources=params.targets[sends, now, outcomes])
-        error, samples = params.prices[now, 0].sum(), jnp.where(sends > 0, params.prices[now, 1], 0).sum()
+        error, samples = total(params.prices[now, 0]), total(jnp.where(sends > 0, params.prices[now, 1], 0))
         cost = jnp.where(params.max_rate > 0, samples - params.max_rate, 0)
         info = {"duration": jnp.float32(1), "error": error, "samples": samples, "cost": cost}
         reward = (params.level - error - params.charge * samples) / params.scale
@@ -89,9 +94,11 @@ class SlottedJaxEnv(TimelyJaxEnv):
 
     def reset_env(self, key: Array, params: Any) -> tuple[Array, Any]:
         """Start in the floor's steady state."""
-        draws = Generator(key).uniform(params.firsts.shape)
-        own = (draws[:, None] >= params.starts).sum(axis=1, dtype=jnp.int32)
-        state = State(time=jnp.int32(0), sources=params.firsts + own)
+        rng = Generator.of_a_step(key, params)
+        own = jax.vmap(functools.partial(jnp.searchsorted, side="right", method="scan_unrolled"))(
+            params.starts, rng.uniform(params.firsts.shape)
+        )
+        state = rng.varying(State(time=jnp.int32(0), sources=params.firsts + own))
         return self.get_obs(state, params), state
 
     def get_obs(self, state: Any, params: Any = None, key: Array | None = None) -> Array:

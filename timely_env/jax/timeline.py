@@ -1,17 +1,23 @@
 """The `timeline` dynamics in JAX: a wait, and then each process's turn on the link."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from timely_env.dynamics.base import WARM_UP_CYCLES
 from timely_env.jax.ageing import Outcome, State, believed, error_over, mse, phi, show_times, wait_of
 from timely_env.jax.params import MOST_RETRIES, Params
 from timely_env.jax.randomness import Generator
-from timely_env.jax.reductions import running_total, stored, total
+from timely_env.jax.reductions import running_total, total
+from timely_env.jax.service import Exponential
+
+#: A cycle seldom has more retries than this, so only those beyond it are counted in a loop.
+USUAL_RETRIES = 12
 
 
 class Draws(NamedTuple):
@@ -36,11 +42,11 @@ def draw(rng: Generator, params: Params) -> Draws:
     service = params.service.draw(rng, shape)
     if not params.feedback:
         return Draws(service, rng.uniform(shape) > params.arrival, jnp.zeros_like(service), count)
-    if params.few_retries:
-        retry_time, retries = _exponential_retries(rng, params)
+    if isinstance(params.service, Exponential):
+        few, many = (functools.partial(retries, params=params) for retries in (_few_exponential_retries, _any_retries))
+        retry_time, retries = rng.either(params.few_retries, few, many)
     else:
-        erased = _erasures_in_a_row(rng, params)
-        retry_time, retries = params.service.total(rng, erased), total(erased)
+        retry_time, retries = _any_retries(rng, params)
     return Draws(service, jnp.zeros(shape, bool), retry_time, count + retries)
 
 
@@ -88,19 +94,27 @@ def warm_up(
 ) -> tuple[Any, Any]:
     """Play the floor for a few cycles. Return the state, and the draws of all the cycles."""
 
+    streams = rng.for_loop()
+
     def play(state: State, index: Array) -> tuple[State, Any]:
-        draws = draw(Generator(rng.key(index)), params)
+        draws = draw(streams(index), params)
         return cycle(params, state, params.floor_wait, draws)[0], draws
 
-    return jax.lax.scan(play, state, jnp.arange(WARM_UP_CYCLES))
+    return jax.lax.scan(play, rng.varying(state), jnp.arange(WARM_UP_CYCLES))
 
 
 def _erasures_in_a_row(rng: Generator, params: Params) -> Array:
     return jnp.floor(jnp.log(rng.uniform((params.processes,))) / jnp.log1p(-params.arrival))
 
 
-def _exponential_retries(rng: Generator, params: Params) -> tuple[Array, Array]:
-    """Each process's time on retries, and the number of all retries. A loop would wait for a batch's unluckiest copy.
+def _any_retries(rng: Generator, params: Params) -> tuple[Array, Array]:
+    """Each process's time on retries, and the number of all retries."""
+    erased = _erasures_in_a_row(rng, params)
+    return params.service.total(rng, erased), total(erased)
+
+
+def _few_exponential_retries(rng: Generator, params: Params) -> tuple[Array, Array]:
+    """The same with no loop over the retries, which would wait for a batch's unluckiest copy.
 
     If a process is retried, the time is exponential with mean `service mean / arrival`. Given the times, the number of
     further retries is Poisson with mean `erasure * time / service mean`, and is drawn by inversion.
@@ -109,7 +123,15 @@ def _exponential_retries(rng: Generator, params: Params) -> tuple[Array, Array]:
     times = jnp.log(jnp.maximum(erasure / rng.uniform((params.processes,)), 1)) / params.arrival
     count, expected = total(jnp.sign(times)), erasure * total(times)
     chance, left = jnp.exp(-expected), rng.uniform() * (1 - 1e-6)  # the chances' rounded sum must reach it
-    for further in range(1, MOST_RETRIES):
-        left, chance = left - chance, chance * expected * (1 / further)
-        count += left > 0
-    return times * params.service.mean, stored(count)
+
+    def add_one(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        further, left, chance, count = carry
+        left = left - chance
+        return further + 1, left, chance * expected * (1 / further), count + jnp.float32(left > 0)
+
+    carry: Any = (np.float32(1), left, chance, count)
+    for _ in range(USUAL_RETRIES):
+        carry = add_one(carry)
+    carry = jax.lax.stop_gradient(rng.varying(carry))
+    carry = jax.lax.while_loop(lambda carry: (carry[1] > 0) & (carry[0] < MOST_RETRIES), add_one, carry)
+    return times * params.service.mean, carry[-1]
