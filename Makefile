@@ -66,7 +66,7 @@ index-study: $(VENV)/.installed
 pictures: $(VENV)/.installed
 	$(BIN)/python tools/draw_pictures.py
 
-# torch goes in first, at its pinned version, so that nothing else picks one.
+# torch goes in first, so that nothing else picks its version. One that is there already, such as a CPU build, stays.
 $(VENV)/.installed: pyproject.toml $(CONSTRAINTS)
 	$(PYTHON) -m venv $(VENV)
 	$(PIP) torch

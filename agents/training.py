@@ -78,7 +78,7 @@ def train_seeds(
     settings: Mapping[str, Any] | None = None,
     **keywords: Any,
 ) -> list[Policy]:
-    """`train` for several seeds. `ppo-jax` runs them side by side, in one compiled program, and the others in turn.
+    """`train` for several seeds. `ppo-jax` runs them side by side, over all of JAX's devices, and the others in turn.
 
     Side by side, sums are rounded in another order, so a seed's policy is not exactly the one that `train` gives.
 

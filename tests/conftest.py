@@ -4,6 +4,7 @@ import os
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(name, "1")  # the tests already fill every core
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["JAX_NUM_CPU_DEVICES"] = "2"
 
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402

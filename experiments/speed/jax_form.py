@@ -14,6 +14,8 @@ from timely_env.utils import extras
 COPIES = 4096
 #: A long run has whole episodes of every task, so that the resets count.
 STEPS = {"long": 1024, "short": 200}
+#: Those of `timely speed`, and the ones whose steps cost the most in JAX.
+JAX_TASKS = (*TASKS, "Timely/RenewalHeavyTail-v0", "Timely/TimelineHeavyTail-v0", "Timely/SchedulingFleet-v1")
 YARDSTICKS = ("CartPole-v1", "Pendulum-v1")
 #: Tuning seeds, which no protocol uses.
 FIRST_SEED = 1000
@@ -130,7 +132,7 @@ def time_training(task: str, rounds: int, steps: int | None = None) -> Iterator[
 
 def steps_table(tasks: Sequence[str], rounds: int) -> tuple[Rows, Table]:
     """The rows of `compare`, as data and as text. With no `tasks`, it times the usual ones."""
-    rows = list(compare(tasks or TASKS, rounds))
+    rows = list(compare(tasks or JAX_TASKS, rounds))
     ratios = {
         "ratio": "to CartPole",
         "short_ratio": "short run",

@@ -16,6 +16,8 @@ TASKS = (
     "Timely/TimelineRR-v0",
     "Timely/Scheduling-v0",
     "Timely/SchedulingBlind-v0",
+    "Timely/Outage-v0",
+    "Timely/SensingPair-v0",
     "Timely/SlottedAge-v0",
 )
 #: Steps in one round, by batch size: whole episodes, so that resets and fresh blocks of draws are counted.

@@ -47,11 +47,16 @@ def test_ppo_jax_learns_meets_the_budget_and_repeats(tmp_path, timely):
     )
 
 
-def test_seeds_side_by_side_on_discrete_actions():
-    policies = train_seeds("Sensing", seeds=[1000, 1001], steps=STEPS)
+def test_seeds_side_by_side_on_two_devices(monkeypatch):
+    """Three seeds do not divide among the devices."""
+    meshes, shard_map = [], jax.shard_map
+    monkeypatch.setattr(
+        jax, "shard_map", lambda *given, **named: meshes.append(named["mesh"]) or shard_map(*given, **named)
+    )
+    policies = train_seeds("Sensing", seeds=[1000, 1001, 1002], steps=STEPS)
     scores = [score(policy, "Sensing", steps=2**16).score for policy in policies]
-    assert [policy.about["seed"] for policy in policies] == [1000, 1001]
-    assert min(scores) > 0.5 and scores[0] != scores[1]
+    assert [policy.about["seed"] for policy in policies] == [1000, 1001, 1002] and meshes[0].size == 2
+    assert min(scores) > 0.5 and len(set(scores)) == 3
 
 
 def recipe(heading):
@@ -63,6 +68,13 @@ def recipe(heading):
 def test_the_gradient_recipe_finds_the_theorems_threshold():
     names = recipe("Gradients")
     assert float(names["threshold"]) == pytest.approx(solve(names["env"].system).threshold, rel=0.03)
+
+
+def test_the_recipe_for_many_links_plays_each_in_the_first_ones_units():
+    names = recipe("Many links in one batch")
+    for mse, erasure in zip(names["mses"], names["erasures"], strict=True):
+        truth = score(names["policy"], names["task"], erasure=erasure, trained_on=names["task"], steps=2**18)
+        assert mse == pytest.approx(truth.mse, rel=0.01)
 
 
 def test_the_rejax_recipe_learns():
@@ -107,7 +119,7 @@ def test_a_policy_with_a_key_gets_fresh_noise_for_each_row_from_the_seed():
 
 
 def test_speed(timely, monkeypatch):
-    for name, value in {"COPIES": 8, "ROUND_STEPS": 4}.items():
+    for name, value in {"COPIES": 8, "STEPS": {"long": 4, "short": 2}}.items():
         monkeypatch.setattr(jax_form, name, value)
     status, out, _ = timely("speed", "--jax", "--task", "RenewalRR", "--rounds", 1, "--json")
     cartpole, pendulum, ours = json.loads(out)

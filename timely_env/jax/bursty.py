@@ -79,7 +79,8 @@ def start(rng: Generator, params: Params) -> BurstyState:
     streams = rng.for_loop()
 
     def play(index: Array, state: BurstyState) -> BurstyState:
-        return _send(params, state, wait, jnp.float32(index % params.processes), draw(streams(index), params))[0]
+        process = jnp.float32(index % params.processes)
+        return rng.varying(_send(params, state, wait, process, draw(streams(index), params))[0])
 
     return jax.lax.fori_loop(0, WARM_UP_STEPS, play, rng.varying(state))
 

@@ -19,7 +19,7 @@ from timely_env.jax.ageing import State
 from timely_env.jax.episodes import restarted
 from timely_env.jax.fixed_params import ENDLESS, episode_limit
 from timely_env.jax.params import Params, make_params
-from timely_env.jax.randomness import Generator
+from timely_env.jax.randomness import Generator, varying_like
 from timely_env.jax.reductions import largest, stored
 from timely_env.slotted.model import Slotted
 from timely_env.tasks.custom.problem import ModelProblem
@@ -44,8 +44,8 @@ def make(
     Args:
         task: A task id.
         max_episode_steps: The steps after which an episode is truncated. By default the task's own, and -1 for none.
-        units_of: Another environment from `make`. This one then shows times and takes waits in that one's units, so that
-            one policy can train on both.
+        units_of: Another environment from `make`. This one then shows times and takes waits in that one's units,
+            so that one policy can train on both.
         **keywords: Those of `gym.make`: any `System` field or a whole `system`, `max_wait` and `belief`.
 
     Returns:
@@ -163,7 +163,7 @@ class TimelyJaxEnv(Environment):
         }
         reward = (params.level * outcome.duration - outcome.error - params.charge * outcome.charged) / params.scale
         reward, info = jax.tree.map(lambda value: jnp.where(valid, value, jnp.nan), (reward, info))
-        after = after.replace(time=state.time + 1)
+        after = varying_like(after.replace(time=state.time + 1), state)
         info |= {name: getattr(after, name) for name in self._dynamics.own_infos}
         observation, after = self._apply_transition_gradient_policy(self.get_obs(after, params), after)
         return observation, after, reward, self.is_terminated(after, params), info

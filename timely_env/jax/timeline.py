@@ -98,7 +98,7 @@ def warm_up(
 
     def play(state: State, index: Array) -> tuple[State, Any]:
         draws = draw(streams(index), params)
-        return cycle(params, state, params.floor_wait, draws)[0], draws
+        return rng.varying(cycle(params, state, params.floor_wait, draws)[0]), draws
 
     return jax.lax.scan(play, rng.varying(state), jnp.arange(WARM_UP_CYCLES))
 

@@ -56,14 +56,17 @@ def rounds(
     per_round = ppo.copies * ppo.n_steps
     count, stride = settings["steps"] // per_round, 1 if each else max(MOST_STEPS // per_round, 1)
     rates = jax.device_put({name: np.float32(settings[name]) for name in RATES} | {"rounds": np.float32(count)})
-    (start, run), several = _compiled(ppo, len(seeds) > 1), len(seeds) > 1
+    several, each_device = len(seeds) > 1, -(-len(seeds) // jax.local_device_count())
+    devices = -(-len(seeds) // each_device)
+    start, run = _compiled(ppo, several, devices)
+    padded = np.resize(np.array(seeds, np.uint32), devices * each_device)  # the repeats are trained and dropped
 
     def split(learner: Learner) -> list[Learner]:
         found = jax.device_get(learner._replace(key=None, states=None))  # type: ignore[arg-type]
         return [jax.tree.map(lambda x, n=n: x[n], found) for n in range(len(seeds))] if several else [found]
 
     with _disk_cache():  # no rounds are run, but both are compiled
-        learner = start(np.array(seeds if several else seeds[0], np.uint32), params, rates)
+        learner = start(padded if several else np.array(padded[0]), params, rates)
         learner = run(learner, params, rates, np.int32(0), np.int32(0))
     for first in range(0, count, stride):
         end = min(first + stride, count)
@@ -95,10 +98,19 @@ def _configure(env: Any, params: Any, problem: Problem, settings: dict[str, Any]
 
 
 @functools.lru_cache(maxsize=32)
-def _compiled(ppo: PPO, several: bool) -> tuple[Callable[..., Learner], Callable[..., Learner]]:
-    if several:
-        return jax.jit(jax.vmap(ppo.start, (0, None, None))), jax.jit(jax.vmap(ppo.run, (0, None, None, None, None)))
-    return jax.jit(ppo.start), jax.jit(ppo.run)
+def _compiled(ppo: PPO, several: bool, devices: int) -> tuple[Callable[..., Learner], Callable[..., Learner]]:
+    """`start` and `run`. For `several` seeds, each of the `devices` runs its share side by side."""
+
+    def compiled(function: Callable[..., Learner], shared: int) -> Callable[..., Learner]:
+        if several:
+            function = jax.vmap(function, (0, *[None] * shared))
+        if devices > 1:
+            mesh, split = jax.sharding.Mesh(np.array(jax.local_devices()[:devices]), ("seeds",)), jax.P("seeds")
+            given = split, *[jax.P()] * shared
+            function = jax.shard_map(function, mesh=mesh, in_specs=given, out_specs=split, check_vma=False)
+        return jax.jit(function)
+
+    return compiled(ppo.start, 2), compiled(ppo.run, 4)
 
 
 @contextlib.contextmanager
