@@ -142,8 +142,10 @@ def test_each_copy_of_a_task_model_is_rendered():
     envs = TimelyVectorEnv(Solved, 3, render_mode="ansi")
     envs.action_space.seed(0)
     play(envs, envs.action_space.sample(), 5)
-    simulator = envs.simulator
-    assert list(envs.render()) == [simulator.model.text(rows_of(simulator.state, slice(n, n + 1))) for n in range(3)]
+    simulator, rows = envs.simulator, [slice(n, n + 1) for n in range(3)]
+    simulator.model.text = lambda state, action: f"{state} {action}"
+    actions = envs.problem.actions.for_model(simulator.decision[1])
+    assert list(envs.render()) == [f"{rows_of(simulator.state, row)} {actions[row]}" for row in rows]
 
 
 def test_a_vector_video_has_a_picture_for_each_copy(tmp_path):

@@ -47,7 +47,9 @@ def with_dependencies(names):
 
 def test_the_light_install_steps_and_scores(tmp_path):
     page = (ROOT / "docs" / "install.md").read_text()
-    light = with_dependencies(re.search(r"--no-deps \.\npip install (.*)", page)[1].split()) | {"timely-env"}
+    light = with_dependencies(re.search(r"--no-deps \.\npip install --prefer-binary (.*)", page)[1].split()) | {
+        "timely-env"
+    }
     owners = metadata.packages_distributions()
     absent = [module for module, names in owners.items() if not light & set(map(canonicalize_name, names))]
     assert {"pandas", "matplotlib"} <= set(absent) and "torch" not in light

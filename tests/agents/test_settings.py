@@ -8,7 +8,7 @@ from timely_env.agents.setting_types import SETTINGS
 from timely_env.agents.settings import AGENTS, can_play, settings_for
 from timely_env.builtin.catalog import TASKS
 from timely_env.experiments.cli import main
-from timely_env.tasks.registry import make_problem
+from timely_env.tasks.registry import any_task_id, make_problem
 
 
 def weights(policy):
@@ -17,8 +17,8 @@ def weights(policy):
 
 def test_every_shipped_setting_is_documented_and_in_its_range():
     seen = set()
-    for task in TASKS:
-        problem = make_problem(task, {})
+    for task in (*TASKS, "SlottedFleet"):
+        problem = make_problem(task := any_task_id(task), {})
         for agent in (agent for agent in AGENTS if can_play(agent, problem)):
             own = settings_for(agent, task, problem)
             stored = {setting.stored_as or name for name, setting in SETTINGS.items()}

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-import toy_tasks  # noqa: F401
 from gymnax import wrappers
 from gymnax.environments.spaces import gymnax_space_to_gym_space
 from helpers import LAWS, PAPER
@@ -17,7 +16,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax_helpers import COPIES, batch, keys, quick_jit
 from scipy import stats
+from toy_tasks import Solved
 
+from timely_env import register
 from timely_env.experiments.benchmark.protocol import protocol_table
 from timely_env.jax import ageing, make, timeline
 from timely_env.jax.randomness import Generator
@@ -96,8 +97,9 @@ def test_refusals():
         make("RenewalMAF", sigma2=(1e40, 1e40))
     with pytest.warns(UserWarning, match="nearly always stale"):
         make("RenewalMAF", theta=(1e5, 1e5))
+    register("Toy/NotInJax-v0", Solved)
     with pytest.raises(ValueError, match="has no JAX form"):
-        make("Toy/Solved-v0")
+        make("Toy/NotInJax-v0")
 
 
 @pytest.mark.parametrize(("task", "keywords"), [("TimelineRR", {"theta": (0, 0.5)}), ("FadingBelief", {})])

@@ -1,7 +1,10 @@
+import os
+
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import EXPECTED, PAPER, THREE_STATES, assert_covers, slow
+from helpers import EXPECTED, PAPER, ROOT, THREE_STATES, assert_covers, python, slow
+from scipy.linalg import expm
 
 from timely_env import System, constant_wait_performance, optimum
 from timely_env.baselines import baseline, score
@@ -144,3 +147,17 @@ def test_a_slow_solve_shows_its_progress(monkeypatch, capsys):
     with pytest.raises(InterruptedError):
         optimum(THREE_STATES.replace(max_rate=0.41), "bursty")
     assert "solving this system under bursty dynamics" in "".join(lines)
+
+
+@pytest.mark.parametrize("stays", [(20, 10, 5), (1e4, 1e-2, 1)])
+def test_the_links_moves_are_the_matrix_exponential(stays):
+    chain = PAPER.replace(link=[{"stay": stay} for stay in stays]).chain
+    times = np.array([0, 1e-9, 0.3, 7, 1e3, 1e9])
+    expected = [expm(chain.generator * min(time, 40 * chain.memory)) for time in times]
+    np.testing.assert_allclose(chain.moves_over(times), expected, rtol=1e-8, atol=1e-14)
+
+
+def test_no_shipped_task_or_baseline_needs_solving(tmp_path):
+    code = "from tools.ship_solutions import solve_all; solve_all()"
+    python(code, cwd=ROOT, env=os.environ | {"XDG_CACHE_HOME": str(tmp_path)})
+    assert not list(tmp_path.rglob("*.npz"))

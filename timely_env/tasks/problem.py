@@ -173,6 +173,10 @@ class _OneRow:
     def state(self) -> Any:
         return rows_of(self._simulator.state, self._row)
 
+    @property
+    def decision(self) -> tuple[Any, ...]:
+        return tuple(None if part is None else part[self._row] for part in self._simulator.decision)
+
 
 def visited(problem: Problem, copies: int, steps: int) -> Observations:
     """The observations of some copies after so many steps of the best policy known, on fixed draws."""

@@ -18,7 +18,7 @@ def test_help(timely, command):
 
 def test_tasks(timely):
     assert [row["task"] for row in json.loads(timely("tasks", "--json")[1])] == list(TASKS)
-    assert timely("tasks")[1].count("best known") == 2
+    assert timely("tasks")[1].count("best known") == 3  # the fleets
 
 
 def test_solve(timely, tmp_path):
