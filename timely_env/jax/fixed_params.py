@@ -50,7 +50,7 @@ def registered(kind: Kind) -> Kind:
             raise misfit
         found = {name: serialization.from_state_dict(value, saved[name], name) for name, value in vars(target).items()}
         steps, params = found["max_steps_in_episode"], kind(**found)
-        if jax.tree.structure(params) != jax.tree.structure(target):
+        if str(jax.tree.structure(params)) != str(jax.tree.structure(target)):
             raise misfit
         return dataclasses.replace(jax.tree.map(jnp.asarray, params), max_steps_in_episode=steps)
 

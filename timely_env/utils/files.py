@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import uuid
 from pathlib import Path
 from typing import Any
@@ -71,27 +72,30 @@ def decode(path: Path, content: bytes) -> str:
     return plain(content.decode(encoding_of(path, content), "replace")).rstrip("\x1a\0")
 
 
-def encoding_of(path: Path, content: bytes, given: str | None = None) -> str:
-    """As given or marked, else UTF-8, else Windows-1252. The last character may be cut short."""
-    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if marked is None and content[:512].count(0) > len(content[:512]) / 4:
-        marked = "utf-16-le" if content[1:512:2].count(0) > content[:512:2].count(0) else "utf-16-be"
+def encoding_of(path: Path, content: bytes, given: str | None = None, holes: int = 0) -> str:
+    """As given or marked, else UTF-8, else Windows-1252.
+
+    The last character may be cut short. NULs may pad the end, and fill so many `holes` before it.
+    """
+    marked, start = next((name for mark, name in _MARKS if content.startswith(mark)), None), content[:512]
+    if marked is None and (start := start.partition(bytes(4))[0]).count(0) > len(start) / 4:
+        marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    cause = f"is not text in {given or marked}. Save it as UTF-8."
     for name in [str(given or marked)] if given or marked else ["utf-8", "cp1252", "latin-1"]:
         try:
             b"a".decode(name, "ignore")  # refuses a codec that is not for text
-            decoder, padded = codecs.getincrementaldecoder(name)(), False
-            for start in range(0, len(content), 2**22):
-                text = decoder.decode(content[start : start + 2**22])
-                body = text.rstrip("\x1a\0")
-                if "\0" in body or (padded and body):
+            decoder, found, text = codecs.getincrementaldecoder(name)(), 0, ""
+            for first in range(0, len(content), 2**22):
+                text = text[-1:] + decoder.decode(content[first : first + 2**22])
+                if "\0" in text and (found := found + len(re.findall("\0[^\0\x1a]", text))) > holes:
+                    cause = "holds NUL bytes, so it is damaged, or is not text. Save it as UTF-8 text."
                     raise UnicodeError
-                padded = text.endswith("\0")
             return name
         except LookupError:
             raise ValueError(f"unknown encoding {name!r}. Give one such as utf-8 or cp1252.") from None
         except UnicodeError:
             continue
-    raise ValueError(f"{path} is not text in {given or marked or 'any usual encoding'}. Save it as UTF-8.")
+    raise ValueError(f"{path} {cause}")
 
 
 def plain(text: str) -> str:

@@ -41,7 +41,7 @@ def memory_warnings(delays: Array, times: Array | None, fit: LinkFit) -> tuple[l
         if correlation or states > 1:
             found.append(
                 f"{told}, and the log has no send times, so how long a period lasts is unknown and no gain is "
-                f"claimed. Pass --interval with the seconds between probes, or --sent-column. {BETTER_LOG}"
+                f"claimed. Pass --interval with the seconds between probes, or for a table --sent-column. {BETTER_LOG}"
             )
         return found, bool(found)
     if unfitted := bool(correlation and states == 1):

@@ -32,7 +32,7 @@ TIME = _set("time timestamp t ts epoch elapsed date datetime unixtime zeit")
 SENT = _set("sent send sender sending tx pub publish published start started departure transmit transmitted request")
 RECEIVED = _set("recv received receive receiver rx sub arrival arrived end ended rcv rcvd reply ack delivered finish")
 COUNTER = _set("seq seqno seqnum sequence id no nr num number n i idx index row")
-SEQUENCE = frozenset(["seq", "sequence", "seqno"])
+SEQUENCE = _set("seq sequence seqno seqnum cnt fcnt counter")
 NEUTRAL = _set("value values val v x y data column col sample samples measurement reading result var unnamed wert")
 #: Measures that are not a delay, even beside one of its words or a unit of time.
 OTHER_MEASURE = _set(
@@ -47,7 +47,8 @@ OUTCOME = _set("success status state result ok lost loss dropped received delive
 LINK = _set(
     "host hostname target dest destination dst src source server client peer device dev node run trial session "
     "experiment link interface iface ip addr address url endpoint probe prb sensor mote station site gateway flow hop "
-    "path route instance region location operator carrier isp network ssid eui deveui imei mac topic scenario test"
+    "path route instance region location operator carrier isp network ssid eui deveui imei mac topic scenario test "
+    "socket"
 )
 #: Summaries of several measurements.
 MEAN = _set("avg average mean")
@@ -134,6 +135,7 @@ def _has_twin(words: list[str], word: str, alternatives: frozenset[str], others:
 
 def clock_unit(name: str) -> str | None:
     """The unit of a column that is known to hold times, whose whole name may be one, such as `min`."""
+    name = last if has_word(last := name.rpartition(".")[2], TIME) else name  # `ping (ms).t` is not in ms
     return unit_in(name) or unit_spelled(name.strip())
 
 

@@ -5,27 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from timely_env.experiments.fitting.logs import column_names as words
 from timely_env.experiments.fitting.logs.column_kinds import column_kind
-from timely_env.experiments.fitting.logs.column_names import (
-    COUNTER,
-    DELAY,
-    ELAPSED,
-    MEAN,
-    NEUTRAL,
-    OTHER_MEASURE,
-    QUANTITY,
-    RECEIVED,
-    SENT,
-    STATISTIC,
-    TIME,
-    has_word,
-    is_label_of,
-    is_neutral,
-    split_words,
-    unit_in,
-    unit_spelled,
-)
-from timely_env.experiments.fitting.logs.numbers import coerce_numbers, looks_numeric
+from timely_env.experiments.fitting.logs.column_names import DELAY, MEAN, STATISTIC, has_word, split_words, unit_in
+from timely_env.experiments.fitting.logs.numbers import first_numbers, looks_numeric
 from timely_env.experiments.fitting.logs.reading import Reading, listed
 from timely_env.experiments.fitting.logs.send_times import clock_columns, is_monotonic, is_sent
 from timely_env.experiments.fitting.logs.text_table import ROW_NAMES, factorize, first_values
@@ -33,8 +16,8 @@ from timely_env.experiments.fitting.logs.text_table import ROW_NAMES, factorize,
 
 def measure_name(table: pd.DataFrame, name: str) -> str:
     """What a column measures: its name, or for `value` the one quantity that a column such as `field` names."""
-    if has_word(name, frozenset(["value"])) and is_neutral(name):
-        keys = [key for key in table if is_label_of(key, QUANTITY) or key == "unit"]
+    if has_word(name, frozenset(["value"])) and words.is_neutral(name):
+        keys = [key for key in table if words.is_label_of(key, words.QUANTITY) or key == "unit"]
         found = [one[1][0] for key in keys if (one := factorize(table[key], 1)) and one[1] and key != "_measurement"]
         return " ".join(found) or name
     return name
@@ -44,14 +27,18 @@ def may_hold_delays(name: str) -> bool:
     """Whether a name alone suggests each packet's own delay."""
     if _is_other(name) or has_word(name, STATISTIC):
         return False
-    timed = unit_in(name) is not None and not has_word(name, (TIME - {"time"}) | SENT | RECEIVED)
+    timed = unit_in(name) is not None and not has_word(name, (words.TIME - {"time"}) | words.SENT | words.RECEIVED)
     return timed or has_word(name, DELAY | {"value", "values"})
 
 
 def delay_columns(reading: Reading, table: pd.DataFrame) -> list[str]:
-    """The column of delays, or those of the send and the receive time. The strongest sign of one decides."""
+    """The column of delays, or those of the send and the receive time.
+
+    Only a name such as `rtt` is sure. Any other sign is a guess, which is made only if there is no other candidate.
+    """
     meaning = {name: measure_name(table, name) for name in table if name != ROW_NAMES and not column_kind(table[name])}
     numeric = [name for name in meaning if looks_numeric(table[name])]
+    nested = [name for name in reading.nested if name not in table]
     possible = [name for name in meaning if not _is_other(meaning[name])]
     named = [name for name in possible if has_word(meaning[name], DELAY)]
     varying = [name for name in numeric if name in possible and not _rises(table[name], len(numeric) == 1)]
@@ -61,35 +48,36 @@ def delay_columns(reading: Reading, table: pd.DataFrame) -> list[str]:
     by_name = [name for name in named if name in numeric and name not in clocks]
     if len(by_name) > 1:
         by_name = [name for name in by_name if name in varying]
-    received = [name for name in clocks if not is_sent(name) and has_word(name, RECEIVED | {"response"})]
+    received = [name for name in clocks if not is_sent(name) and has_word(name, words.RECEIVED | {"response"})]
     sent = list(filter(is_sent, clocks)) or [name for name in clocks if name not in received]
-    if not by_name and len(sent) == len(received) == 1:
-        return sent + received
+    pair = [f"{received[0]}-{sent[0]}"] if len(sent) == len(received) == 1 else []
     by_unit = [name for name in durations if _names_a_time(meaning[name], table[name], table.columns)]
-    if len(by_unit) == 1 and by_unit[0].lower() in ("s", "us", "ns") and len(durations) > 1:
+    if pair:  # a column such as `elapsed` is the same difference
+        by_unit = [name for name in by_unit if not has_word(name, words.ELAPSED - words.TIME | {"elapsed"})]
+    elif len(by_unit) == 1 and by_unit[0].lower() in ("s", "us", "ns"):
         by_unit = durations  # so short a name may as well be a label
     summaries = [name for name in durations if split_words(name) and set(split_words(name)) <= STATISTIC]
     # A column with no name beside others that have one is an index.
-    neutral = [
-        name for name in durations if is_neutral(meaning[name]) and not (name == "column 1" and _is_index(table))
-    ]
-    if len(neutral) == 1 and not has_word(neutral[0], NEUTRAL - {"column"}):
-        neutral = durations
+    unnamed = [name for name in durations if name != "column 1" or all(one.startswith("column ") for one in table)]
+    neutral = [name for name in unnamed if words.is_neutral(meaning[name])]
+    neutral = neutral and [name for name in unnamed if name in neutral or not factorize(table[name], 2)]
     lone = durations if len([name for name in table if first_values(table[name])]) == 1 else []
     not_numeric = [name for name in named if name not in numeric and not has_word(name, frozenset(["service", "ping"]))]
 
-    for found in (by_name, by_unit, summaries if len(summaries) > 1 else [], neutral, lone, not_numeric):
-        if len(found) == 1:
-            return found
-        if found and (best := _among_statistics(found)):
-            return [best]
-        if found:
-            among = durations if found is neutral else found
-            raise reading.error(f"the delay may be in any of {listed(among)}. Pick one with --column.")
-    shown = [name if meaning.get(name, name) == name else f"{name}: {meaning[name]}" for name in table]
-    raise reading.error(
-        f"no column holds a delay, by its name or its unit. It has {listed(shown)}. If one does, pick it with --column."
-    )
+    guesses = pair + by_unit or (summaries if len(summaries) > 1 else []) or neutral or lone or not_numeric
+    found = by_name or guesses + list(filter(may_hold_delays, nested))
+    found = [best] if len(found) > 1 and (best := _among_statistics(found)) else found
+    if len(found) != 1 or found[0] in nested:
+        shown = [name if meaning[name] == name else f"{name}: {meaning[name]}" for name in numeric]
+        cause = f"the delay may be in any of {listed(found)}" if found else "no column holds a delay, by name or unit"
+        raise reading.error(f"{cause}. {reading.offer(shown + nested)}")
+    plain = words.ELAPSED | words.NEUTRAL
+    if found == by_unit != by_name and not all(one in plain or words.unit_spelled(one) for one in split_words(*found)):
+        reading.warnings.append(
+            f"column {found[0]!r} is taken as the delay only because it holds lengths of time. If it is just a part of "
+            "the delay, as air time or processing time is, give --column another column, or RECEIVED-SENT."
+        )
+    return sent + received if found == pair else found
 
 
 def _among_statistics(names: list[str]) -> str | None:
@@ -118,28 +106,26 @@ def warn_of_averages(reading: Reading, table: pd.DataFrame, name: str) -> None:
 
 def _is_other(name: str) -> bool:
     """Whether a name is of another measure, as `response_size` and `rtt_jitter` are, and `packet_loss_rtt` is not."""
-    keywords = [word for word in split_words(name) if word in OTHER_MEASURE or word in DELAY]
+    keywords = [word for word in split_words(name) if word in words.OTHER_MEASURE or word in DELAY]
     strong = bool(keywords) and keywords[-1] in DELAY - {"ping", "service", "response", "duration", "trip"}
-    return bool(OTHER_MEASURE.intersection(keywords)) and not (
+    return bool(words.OTHER_MEASURE.intersection(keywords)) and not (
         strong and not has_word(name, frozenset(["jitter", "std", "stddev"]))
     )
 
 
 def _names_a_time(name: str, cells: pd.Series, others: Iterable[str]) -> bool:
     """Whether a column's name or its cells say that it holds lengths of time."""
-    units = [unit_spelled(cell.lstrip("0123456789+-.,eE \xa0")) for cell in first_values(cells, 20)]
+    units = [words.unit_spelled(cell.lstrip("0123456789+-.,eE \xa0")) for cell in first_values(cells, 20)]
     in_cells = bool(units) and all(units)
-    if has_word(name, TIME - ELAPSED) or set(split_words(name)) <= {"hour", "minute", "second", "day", "h"}:
+    if has_word(name, words.TIME - words.ELAPSED) or set(split_words(name)) <= {"hour", "minute", "second", "day", "h"}:
         return in_cells
-    return bool(unit_in(name, others)) or in_cells or (has_word(name, ELAPSED - {"t"}) and not is_monotonic(cells))
-
-
-def _is_index(table: pd.DataFrame) -> bool:
-    return any(not name.startswith("column ") for name in table)
+    return (
+        bool(unit_in(name, others)) or in_cells or (has_word(name, words.ELAPSED - {"t"}) and not is_monotonic(cells))
+    )
 
 
 def _rises(cells: pd.Series, alone: bool) -> bool:
     """A clock or a counter only rises, and a delay does not."""
-    steps = np.diff(coerce_numbers(cells.head(1000)))
-    counted = has_word(str(cells.name), COUNTER) and (steps >= 0).all()
+    steps = np.diff(first_numbers(cells))
+    counted = has_word(str(cells.name), words.COUNTER) and (steps >= 0).all()
     return steps.size > 1 and bool(counted or ((steps == 1).all() if alone else (steps > 0).all()))

@@ -17,7 +17,7 @@ from timely_env.experiments.fitting.logs.formats.json_values import is_json
 from timely_env.experiments.fitting.logs.formats.text_blocks import Text
 from timely_env.experiments.fitting.logs.limits import MIN_ROWS
 from timely_env.experiments.fitting.logs.link_check import check_one_link
-from timely_env.experiments.fitting.logs.lost_rows import marked_lost
+from timely_env.experiments.fitting.logs.lost_rows import marked_lost, warn_of_losses
 from timely_env.experiments.fitting.logs.numbers import looks_numeric
 from timely_env.experiments.fitting.logs.probe_tools import irtt
 from timely_env.experiments.fitting.logs.probe_tools.detection import detect_tool, read_events
@@ -111,7 +111,7 @@ def _from_table(
     table = combine_time_columns(reading, table, not_times)
     names = names or delay_columns(reading, table)
     others = table.drop(columns=names[-1])
-    marked = marked_lost(reading, others, lost_when, missing == "lost")
+    marked = marked_lost(reading, others, lost_when)
     if marked.any():
         table[names[-1]] = to_series(pc.if_else(marked, "", to_arrow(table[names[-1]])), table)
     if len(names) == 1:
@@ -129,7 +129,12 @@ def _from_table(
         )
     if missing is None and is_sentinel.any():
         reading.notes.append(f"the {is_sentinel.sum():,} rows with a mark are taken as lost packets (--missing)")
-    times = send_times(reading, others, values, sends)
+    kept = ~absent if missing == "skip" else np.ones(len(table), bool)
+    reading.skipped(table.index[~kept], "rows with no delay (--missing)")
+    times = send_times(reading, others, values, kept, sends)
+    if not in_seconds and times is not None and np.nanmedian(values) > np.ptp(times[kept]):
+        raise reading.error(f"{names[-1]!r} names no unit, and in seconds a delay would outlast the log. Pass --unit.")
+    warn_of_losses(reading, others, np.isnan(values[kept]).mean(), missing == "lost" or lost_when is not None)
     if times is not None and not table.index.is_unique and (np.diff(times) == 0).mean() > 0.4:
         reading.warnings.append(
             "the packets of one record share its time, and are taken as evenly spaced until the next record. If they "
@@ -137,14 +142,10 @@ def _from_table(
         )
     outcome = find_column(reading, lost_when.partition("=")[0]) if lost_when else None
     check_one_link(reading, others, values, times, settled | {names[0], outcome or ""})
-    if missing == "skip":
-        reading.skipped(table.index[absent], "rows with no delay (--missing)")
-        kept = ~absent
-    elif table.attrs.get("tool") == "irtt":
+    if missing != "skip" and table.attrs.get("tool") == "irtt":
         values, kept = irtt.one_direction(reading, table, names[-1], values)
-    else:
-        return DelayLog(values, in_seconds, times)
-    return DelayLog(values[kept], in_seconds, None if times is None else times[kept])
+    rows = slice(None) if kept.all() else kept
+    return DelayLog(values[rows], in_seconds, None if times is None else times[rows])
 
 
 def _is_requested(name: str, wanted: str) -> bool:

@@ -12,6 +12,8 @@ MAX_COLUMNS = 2048
 MAX_CELLS = 10**8
 #: By how many the rows that hold nothing may outnumber the others.
 MAX_EMPTY_ROWS = 10**6
+#: Runs of NUL bytes in a text. A file with more is taken not to be text.
+MAX_HOLES = 20
 #: As many as a system can have processes.
 MAX_SIGNALS = 1000
 #: Of delays, or of one signal's readings.

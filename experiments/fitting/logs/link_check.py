@@ -20,9 +20,7 @@ from timely_env.numerics.decay import Array
 #: Two groups of delays are unlike if one's median is so many times the other's, beyond chance.
 MEDIAN_RATIO = 1.5
 #: What changes over time on one link.
-_LINK_CONDITION = frozenset(
-    ["cell", "cellid", "pci", "band", "mode", "phase", "spell", "regime", "weather", "day", "weekday"]
-)
+_LINK_CONDITION = {"cell", "cellid", "pci", "band", "mode", "phase", "spell", "regime", "weather", "day", "weekday"}
 
 
 def several_links_error(reading: Reading, column: str, names: Sequence[str], why: str = "") -> ValueError:
@@ -47,9 +45,8 @@ def check_one_link(
         text = not looks_numeric(others[name])
         if not named and (has_word(name, OUTCOME | _LINK_CONDITION) or len(set(first_values(others[name]))) > 64):
             continue
-        found = factorize(
-            others[name], len(others) // 3 if named and len(others) < 3 * MAX_LABELS else MAX_LABELS if named else 64
-        )
+        most = min(len(others) // 3, MAX_LABELS) if named else 64
+        found = factorize(others[name], most)
         if found is None or len(found[1]) < 2:
             continue
         codes, names = found
@@ -76,9 +73,7 @@ def check_runs(reading: Reading, delays: Array, starts: np.ndarray) -> None:
     """Runs with no name to tell them apart are pooled only if their delays are alike."""
     if starts.size:
         names = [str(place + 1) for place in range(starts.size + 1)]
-        if why := _median_difference(
-            delays, np.repeat(np.arange(len(names)), np.diff(starts, prepend=0, append=delays.size))
-        ):
+        if why := _median_difference(delays, np.searchsorted(starts, np.arange(delays.size), "right")):
             raise several_links_error(reading, "run", names, why)
         reading.notes.append(f"{len(names):,} runs with like delays are pooled (--where run=1)")
 
@@ -93,9 +88,7 @@ def _median_difference(delays: Array, codes: np.ndarray) -> str:
         return ""
     low, high = found.loc[found["median"].idxmin()], found.loc[found["median"].idxmax()]
     error = np.sqrt((1 / low["size"] + 1 / high["size"]) / 12)  # of a difference in mean rank
-    if (
-        high["median"] > MEDIAN_RATIO * low["median"]
-        and high["rank"] - low["rank"] > (3 + np.log10(len(found))) * error
-    ):
+    is_sure = high["rank"] - low["rank"] > (3 + np.log10(len(found))) * error
+    if is_sure and high["median"] > MEDIAN_RATIO * low["median"]:
         return f", with median delays from {low['median']:.3g} to {high['median']:.3g}"
     return ""

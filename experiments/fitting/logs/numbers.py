@@ -51,6 +51,12 @@ def coerce_numbers(cells: pd.Series) -> Array:
     return values
 
 
+def first_numbers(cells: pd.Series) -> Array:
+    """The numbers in a column's first thousand rows."""
+    values = coerce_numbers(cells.head(1000))
+    return values[~np.isnan(values)]
+
+
 def read_numbers(reading: Reading, table: pd.DataFrame, column: str) -> Numbers:
     """A column's numbers. A cell that is neither a number nor missing is an error."""
     values, seconds, others = np.empty(len(table)), None, dict[str, None]()
@@ -73,11 +79,12 @@ def read_numbers(reading: Reading, table: pd.DataFrame, column: str) -> Numbers:
                     found = np.where(lettered, np.nan, found)
         odd = np.flatnonzero(~np.isfinite(found))
         if (wrong := odd[~to_mask(is_missing(part.take(odd)))]).size:
-            raise reading.error(
-                f"{part[wrong[0]].as_py()[:40]!r} in column {column!r} is not a number. Fix the cell, or leave it "
-                "empty.",
-                table.index[rows][wrong[0]],
-            )
+            fix = "Fix the cell, or leave it empty."
+            if wrong.size > max(len(part) / 10, 3):
+                fix = f"Nor are {wrong.size - 1:,} more, so it is not a table, or that is the wrong column. "
+                fix += "Save it with one row for each record, or pick another column."
+            cause = f"{part[wrong[0]].as_py()[:40]!r} in column {column!r} is not a number."
+            raise reading.error(f"{cause} {fix}", table.index[rows][wrong[0]])
         values[rows] = found
     if len(others) + (seconds is not None) > 1:
         raise reading.error(f"column {column!r} mixes units, such as {listed(list(others))}. Export it in one unit.")

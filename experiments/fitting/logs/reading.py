@@ -20,6 +20,8 @@ class Reading:
     sheet: str | None = None
     #: What this file's own options start with on the command line.
     prefix: str = "--"
+    #: The option that picks what is read from it.
+    option: str = "--column"
     #: The data frame of a log that is no file.
     frame: Any = None
     #: Each is `COLUMN=VALUE`. If they are `shared` with another log, those that do not fit this one go in `unmatched`.
@@ -33,6 +35,8 @@ class Reading:
     #: The columns in the file's order, and for those that have been merged, into which.
     fields: list[str] = field(default_factory=list)
     merged: dict[str, str] = field(default_factory=dict)
+    #: The numeric fields inside lists.
+    nested: list[str] = field(default_factory=list)
     #: The lines at which a table is broken by a comment or a second header.
     breaks: list[int] = field(default_factory=list)
     #: What the numbers of a table's index count.
@@ -43,6 +47,12 @@ class Reading:
     def error(self, message: str, line: int | None = None) -> ValueError:
         """An error that names the file and the line."""
         return ValueError(f"{self.path}{f', {self.counts} {line}' if line else ''}: {message}")
+
+    def offer(self, numeric: Sequence[str]) -> str:
+        """How to answer a question about which column to read."""
+        if not numeric:
+            return f"None of {listed(self.fields)} holds numbers. Give a table, or the output of ping."
+        return f"Pick one with {self.option}. Its numeric fields are {listed(numeric, MAX_COLUMNS)}."
 
     def skipped(self, lines: Any, what: str) -> None:
         """Note rows that are left out."""
@@ -75,6 +85,6 @@ class Reading:
             )
 
 
-def listed(names: Any) -> str:
+def listed(names: Any, most: int = 16) -> str:
     """Names from a file, quoted, for a message."""
-    return ", ".join(repr(str(name)[:60]) for name in names[:16]) + ", ..." * (len(names) > 16)
+    return ", ".join(repr(str(name)[:200]) for name in names[:most]) + ", ..." * (len(names) > most)

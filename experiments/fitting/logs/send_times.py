@@ -6,22 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from timely_env.experiments.fitting.logs import column_names as words
 from timely_env.experiments.fitting.logs.column_kinds import column_kind
 from timely_env.experiments.fitting.logs.column_lookup import pick_column
-from timely_env.experiments.fitting.logs.column_names import (
-    DELAY,
-    OTHER_MEASURE,
-    RECEIVED,
-    SENT,
-    SEQUENCE,
-    TIME,
-    has_word,
-    split_words,
-    unit_in,
-    unit_spelled,
-)
-from timely_env.experiments.fitting.logs.numbers import coerce_numbers, looks_numeric
+from timely_env.experiments.fitting.logs.column_names import RECEIVED, SENT, TIME, has_word, split_words, unit_in
+from timely_env.experiments.fitting.logs.numbers import coerce_numbers, first_numbers, looks_numeric
 from timely_env.experiments.fitting.logs.reading import Reading, listed
+from timely_env.experiments.fitting.logs.text_table import Mask, factorize, first_values
 from timely_env.experiments.fitting.logs.timestamps.parsing import read_times, require_times
 from timely_env.numerics.decay import Array
 
@@ -36,10 +27,10 @@ class SendOptions:
     interval: float | None = None
 
 
-def send_times(reading: Reading, others: pd.DataFrame, delays: Array, options: SendOptions) -> Array | None:
-    """Each row's send time in seconds, from the columns besides the delay's. None if nothing tells."""
+def send_times(reading: Reading, others: pd.DataFrame, delays: Array, kept: Mask, options: SendOptions) -> Array | None:
+    """The send times in seconds, from the columns besides the delay's. Only the rows that are `kept` need one."""
     if options.interval:
-        name = next((name for name in others if has_word(name, SEQUENCE)), None)
+        name = next((name for name in others if has_word(name, words.SEQUENCE)), None)
         numbers = coerce_numbers(others[name]) if name else np.empty(0)
         counted = numbers.size == len(others) and bool((np.diff(np.sort(numbers)) > 0).all())
         by = f", as counted by {name!r}" if counted else ""
@@ -49,8 +40,12 @@ def send_times(reading: Reading, others: pd.DataFrame, delays: Array, options: S
         return None
     if options.column:
         name = pick_column(reading, others, options.column, "--sent-column")
-        return _times_in(reading, others, name, delays, options)
-    clocks = [name for name in clock_columns(others) if name not in ("_start", "_stop")]  # InfluxDB's query range
+        return _times_in(reading, others, name, delays, kept, options)
+    # A time that never changes is a setting, such as the start of a query. Copies of one clock are one.
+    moving = (name for name in reversed(clock_columns(others)) if not factorize(others[name], 1))
+    clocks = list(
+        {tuple(first_values(others[name])): name for name in moving if name not in ("_start", "_stop")}.values()
+    )[::-1]
     found = list(filter(is_sent, clocks)) or [name for name in clocks if not has_word(name, RECEIVED)] or clocks
     unnamed = [name for name in others if re.search(r"\bcolumn \d+$", name)]
     found = prefer_plain_clock(others, found) or [name for name in unnamed if holds_unix_times(others[name])]
@@ -59,7 +54,7 @@ def send_times(reading: Reading, others: pd.DataFrame, delays: Array, options: S
     if len(found) != 1:
         return None
     try:
-        return _times_in(reading, others, found[0], delays, options)
+        return _times_in(reading, others, found[0], delays, kept, options)
     except ValueError as error:  # the delays are of use without them
         reading.warnings.append(f"no send times are used (--sent-column): {error}")
         return None
@@ -74,8 +69,12 @@ def clock_columns(table: pd.DataFrame) -> list[str]:
     """The columns of timestamps, and those of numbers that are named like times and run one way."""
     found = []
     for name, cells in table.items():
-        named = has_word(name, TIME | SENT | RECEIVED | {"at", "stamp"}) and not has_word(name, OTHER_MEASURE)
-        ends = has_word(name, SENT | RECEIVED) and not has_word(name, DELAY) and (unit_in(name) or has_word(name, TIME))
+        named = has_word(name, TIME | SENT | RECEIVED | {"at", "stamp"}) and not has_word(name, words.OTHER_MEASURE)
+        ends = (
+            has_word(name, SENT | RECEIVED)
+            and not has_word(name, words.DELAY)
+            and (unit_in(name) or has_word(name, TIME))
+        )
         ends = ends and looks_numeric(cells) and _seldom_repeats(cells)  # in rows of any order
         if column_kind(cells) in ("timestamp", "clock") or (named and (ends or is_monotonic(cells))):
             found.append(name)
@@ -89,12 +88,12 @@ def prefer_plain_clock(table: pd.DataFrame, clocks: list[str]) -> list[str]:
 
 
 def _is_time_word(word: str) -> bool:
-    return word in TIME or unit_spelled(word) is not None
+    return word in TIME or words.unit_spelled(word) is not None
 
 
 def is_monotonic(cells: pd.Series) -> bool:
     """Whether a column's first numbers rise, or fall, nearly throughout."""
-    values = pd.Series(coerce_numbers(cells.head(1000))).dropna()
+    values = pd.Series(first_numbers(cells))
     values = values[values > 0]  # 0 or -1 may stand for a packet that never came
     return values.nunique() > 2 and abs(np.corrcoef(values.rank(), np.arange(len(values)))[0, 1]) > 0.97
 
@@ -110,10 +109,11 @@ def _seldom_repeats(cells: pd.Series) -> bool:
     return 2 * cells.head(1000).nunique() > len(cells.head(1000))
 
 
-def _times_in(reading: Reading, table: pd.DataFrame, name: str, delays: Array, options: SendOptions) -> Array:
+def _times_in(
+    reading: Reading, table: pd.DataFrame, name: str, delays: Array, kept: Mask, options: SendOptions
+) -> Array:
     times = read_times(reading, table, name, options.unit, options.date_order, "--sent-unit").seconds
-    times = require_times(reading, table, name, times)
-    if np.ptp(times) == 0:
+    if np.ptp(require_times(reading, table[[name]][kept], name, times[kept])) == 0:
         raise reading.error(f"column {name!r} holds one time only.")
     if has_word(name, RECEIVED) and not has_word(name, SENT):
         reading.notes.append(f"send times are {name!r} less the delay (--sent-column)")

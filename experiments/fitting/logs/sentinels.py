@@ -6,26 +6,8 @@ from timely_env.experiments.fitting.logs.reading import Reading
 from timely_env.numerics.decay import Array
 
 #: Common sentinels. These need not lie as far out as other values must, or need not repeat.
-USUAL_SENTINELS = (
-    -1,
-    -99,
-    -99.9,
-    -99.99,
-    -100,
-    -127,
-    -200,
-    -999,
-    -999.9,
-    -999.99,
-    -9999,
-    -32768,
-    999,
-    999.9,
-    9999,
-    99999,
-    32767,
-    65535,
-)
+USUAL_SENTINELS = {-1, -99, -99.9, -99.99, -100, -127, -200, -999, -999.9, -999.99, -9999, -32768}
+USUAL_SENTINELS |= {999, 999.9, 9999, 99999, 32767, 65535}
 #: A sentinel lies so many times the other values' spread away from them, or is so many times the longest other delay.
 FAR, FAR_FOR_A_DELAY = 3.0, 5.0
 

@@ -15,7 +15,8 @@ from timely_env.experiments.fitting.logs.reading import Reading, listed
 from timely_env.experiments.fitting.logs.text_table import factorize
 from timely_env.numerics.decay import Array
 
-_ID_NAMES = QUANTITY | {"id", "sensor", "mote", "device", "node", "channel", "station", "name", "process", "tag"}
+_IDS = {"id", "sensor", "mote", "device", "node", "channel", "station", "name", "process", "tag"}
+_IDS |= {"signal", "series", "variable"}
 Groups = dict[str, Any]
 
 
@@ -30,15 +31,8 @@ def find_id_column(reading: Reading, table: pd.DataFrame, wanted: str | None, ti
         key = None if wanted.lower() == "none" else pick_column(reading, table, wanted, "--id-column")
     else:
         few = _categorical_columns(table)
-        found = [
-            name for name in few if split_words(name) and split_words(name)[-1] in _ID_NAMES and not name[-1].isdigit()
-        ]
-        found = [
-            name
-            for name in found
-            if split_words(name)[-1] not in QUANTITY - {"signal", "series", "variable"}
-            or not looks_numeric(table[name])
-        ]
+        ends = {name: split_words(name)[-1] for name in few if split_words(name) and not name[-1].isdigit()}
+        found = [one for one, end in ends.items() if end in (_IDS if looks_numeric(table[one]) else _IDS | QUANTITY)]
         if not found and few and times is not None and len(np.unique(times)) <= 0.75 * len(times):
             found = [name for name in few if not pd.DataFrame({"id": few[name][0], "time": times}).duplicated().any()]
         if not found and times is None and (found := [name for name in few if not looks_numeric(table[name])]):

@@ -10,15 +10,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from timely_env.experiments.fitting.logs.formats.arrow_columns import (
-    Columns,
-    as_text,
-    blank,
-    count_items,
-    is_list,
-    list_lengths,
-    row_count,
-)
+from timely_env.experiments.fitting.logs.formats import arrow_columns
+from timely_env.experiments.fitting.logs.formats.arrow_columns import Columns, is_list
 from timely_env.experiments.fitting.logs.formats.nested_lists import unnest
 from timely_env.experiments.fitting.logs.limits import MIN_ROWS
 from timely_env.experiments.fitting.logs.reading import Reading
@@ -40,7 +33,7 @@ class TableBuilder:
         self._names |= block.keys()
         self._rows += rows
         self._empty += _count_empty(block, rows)
-        self._nested_cells += sum(count_items(cells) for cells in block.values() if is_list(cells))
+        self._nested_cells += sum(arrow_columns.count_items(cells) for cells in block.values() if is_list(cells))
         self._reading.check_size(rows=self._rows, columns=len(self._names))
         self._reading.check_size(rows=self._nested_cells)
         self._reading.check_empty_rows(self._empty, self._rows - self._empty)
@@ -58,7 +51,12 @@ class TableBuilder:
         blocks, lines = unnest(self._reading, self._blocks, np.concatenate(self._lines))
         names = list(dict.fromkeys(name for block in blocks for name in block))
         columns = [
-            pa.chunked_array([block[name] if name in block else blank(row_count(block)) for block in blocks])
+            pa.chunked_array(
+                [
+                    block[name] if name in block else arrow_columns.blank(arrow_columns.row_count(block))
+                    for block in blocks
+                ]
+            )
             for name in names
         ]
         return make_table(self._reading, names, columns, pd.Index(lines))
@@ -70,7 +68,7 @@ def table_from_batches(reading: Reading, batches: Iterable[pa.RecordBatch]) -> p
     for batch in batches:
         size += sum(map(_decoded_size, batch.columns))
         reading.check_size(size)
-        builder.add(as_text(batch), len(batch))
+        builder.add(arrow_columns.as_text(batch), len(batch))
     return builder.table()
 
 
@@ -92,5 +90,5 @@ def _count_empty(block: Columns, rows: int) -> int:
     empty = np.ones(rows, bool)
     for cells in block.values():
         if empty.any():
-            empty &= (list_lengths(cells) if is_list(cells) else pc.binary_length(cells).to_numpy()) == 0
+            empty &= (arrow_columns.list_lengths(cells) if is_list(cells) else pc.binary_length(cells).to_numpy()) == 0
     return int(empty.sum())

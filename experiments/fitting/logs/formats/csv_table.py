@@ -14,13 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from timely_env.experiments.fitting.logs.formats.csv_cells import (
-    COMMENT,
-    SPACE_PLACEHOLDER,
-    is_data_cell,
-    is_value,
-    split_cells,
-)
+from timely_env.experiments.fitting.logs.formats import csv_cells
 from timely_env.experiments.fitting.logs.formats.csv_layout import HEAD_LINES, Layout, find_layout, is_truncated
 from timely_env.experiments.fitting.logs.formats.text_blocks import Block, Text
 from timely_env.experiments.fitting.logs.reading import Reading
@@ -85,10 +79,12 @@ def _data_rows(reading: Reading, block: Block, layout: Layout) -> tuple[list[pa.
     if "#" in text or "%" in text or "//" in text or "`" in text:
         lines = pc.split_pattern(pa.array([text]), "\n").flatten()
         starts = np.flatnonzero(to_mask(pc.match_substring_regex(lines, r"^\s*(#|%|//|```)")))
-        comments = starts[[bool(COMMENT.match(line)) for line in lines.take(starts).to_pylist()]] + block.first
-        text = COMMENT.sub("", text) if comments.size else text
+        comments = (
+            starts[[bool(csv_cells.COMMENT.match(line)) for line in lines.take(starts).to_pylist()]] + block.first
+        )
+        text = csv_cells.COMMENT.sub("", text) if comments.size else text
     if layout.inner_spaces:
-        text = layout.inner_spaces.sub(SPACE_PLACEHOLDER, text)
+        text = layout.inner_spaces.sub(csv_cells.SPACE_PLACEHOLDER, text)
     count = text.count("\n") + 1
     columns, places = _parse_with_arrow(reading, text, layout.delimiter, count), np.arange(count, dtype=np.int32)
     if columns is None:
@@ -96,7 +92,7 @@ def _data_rows(reading: Reading, block: Block, layout: Layout) -> tuple[list[pa.
         spans = sum(pc.count_substring(cells, "\n").to_numpy() for cells in columns)  # of quoted cells
         places = (np.arange(len(columns[0])) + np.cumsum(spans) - spans).astype(np.int32)
     if layout.inner_spaces:
-        columns = [pc.replace_substring(cells, SPACE_PLACEHOLDER, " ") for cells in columns]
+        columns = [pc.replace_substring(cells, csv_cells.SPACE_PLACEHOLDER, " ") for cells in columns]
     columns, lines = [pc.utf8_trim_whitespace(cells) for cells in columns], block.first + places
     blank, repeated = (_rows_of(columns, names) for names in ([], layout.names))
     dropped = {
@@ -175,10 +171,12 @@ def _check_width(reading: Reading, table: pd.DataFrame, layout: Layout) -> None:
     if spare.any():
         # Only a whole table that is wider than its header can be matched safely, and never one with commas.
         if not reading.delimiter and (layout.delimiter == "," or spare.mean() < 0.5):
+            line = table.index[spare.argmax()]
+            above = f"If the lines above are no header, pass {reading.prefix}skip-rows {line - 1}. "
             raise reading.error(
-                "it has more fields than the header, as decimal commas or unquoted text would make it. Quote such "
-                f"cells, or pass {reading.prefix}delimiter to match the names from the left.",
-                table.index[spare.argmax()],
+                f"it has more fields than the header. {above * bool(spare.mean() > 0.5)}Quote any decimal commas "
+                f"or text, or pass {reading.prefix}delimiter to match the names from the left.",
+                line,
             )
         reading.notes.append(
             f"rows have more fields than the header's {len(layout.names)}: names are matched from the left "
@@ -189,7 +187,7 @@ def _check_width(reading: Reading, table: pd.DataFrame, layout: Layout) -> None:
 def _number_as_in_the_file(reading: Reading, table: pd.DataFrame, layout: Layout) -> None:
     """With no header, a cell such as `22 ms` between spaces counts as two columns."""
     if layout.inner_spaces and not layout.names:
-        spans = [len(split_cells(cell, " ", None)) or 1 for cell in table.iloc[0]]
+        spans = [len(csv_cells.split_cells(cell, " ", None)) or 1 for cell in table.iloc[0]]
         table.columns = [f"column {place + 1}" for place in np.cumsum(spans) - spans]
         reading.fields = np.repeat(table.columns, spans).tolist()
 
@@ -197,10 +195,10 @@ def _number_as_in_the_file(reading: Reading, table: pd.DataFrame, layout: Layout
 def _without_footer(reading: Reading, table: pd.DataFrame) -> pd.DataFrame:
     """Without totals at the foot, nor closing words such as `End of file` in a first column of numbers or times."""
     last_rows = table.tail(12).to_numpy()[::-1].tolist()
-    starts_with_value = sum(map(bool, last_rows[-1])) > 1 and is_value(last_rows[-1][0])
+    starts_with_value = sum(map(bool, last_rows[-1])) > 1 and csv_cells.is_value(last_rows[-1][0])
 
     def is_footer(row: list[str]) -> bool:
-        only_words = not any(row[1:]) and re.match(r"\W*[^\W\d]{3}", row[0]) and not is_data_cell(row[0])
+        only_words = not any(row[1:]) and re.match(r"\W*[^\W\d]{3}", row[0]) and not csv_cells.is_data_cell(row[0])
         return bool(_TOTALS.fullmatch(next(cell for cell in row if cell)) or (starts_with_value and only_words))
 
     count = next((place for place, row in enumerate(last_rows) if not is_footer(row)), 0)

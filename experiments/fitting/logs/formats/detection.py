@@ -48,6 +48,7 @@ def open_log(reading: Reading) -> Text | pd.DataFrame:
         return read_parquet(reading, content)
     text = Text(reading.path, content, reading.encoding, cut)
     reading.check_size(rows=text.lines)
+    reading.skipped(text.damaged, "runs of NUL bytes, and whatever they cut short")
     reading.notes.append(f"encoding {text.encoding} ({reading.prefix}encoding)")
     return text
 

@@ -7,14 +7,9 @@ import zipfile
 import zlib
 from typing import Any
 
+from timely_env.experiments.fitting.logs import limits
 from timely_env.experiments.fitting.logs.column_names import fold
 from timely_env.experiments.fitting.logs.formats.text_blocks import Text
-from timely_env.experiments.fitting.logs.limits import (
-    MAX_SHEET_CELLS,
-    MAX_SHEET_ROWS,
-    MAX_WORKBOOK_BYTES,
-    MAX_WORKBOOK_ELEMENTS,
-)
 from timely_env.experiments.fitting.logs.reading import Reading, listed
 
 
@@ -33,13 +28,17 @@ def sheet_as_text(reading: Reading, content: bytes) -> Text:
         try:
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
             for number, row in enumerate(_rows(_sheet(reading, book.worksheets)), 1):
-                if number > MAX_SHEET_ROWS:
-                    raise reading.error(f"the sheet has over {MAX_SHEET_ROWS:,} rows, which is the limit. Use CSV.")
+                if number > limits.MAX_SHEET_ROWS:
+                    raise reading.error(
+                        f"the sheet has over {limits.MAX_SHEET_ROWS:,} rows, which is the limit. Use CSV."
+                    )
                 # Any number of cells may share one long string, so a row is measured before it is written.
                 size = text.tell() + sum(len(cell) for cell in row if isinstance(cell, str))
                 reading.check_size(size, number, len(row))
-                if number * len(row) > MAX_SHEET_CELLS:
-                    raise reading.error(f"the sheet spans over {MAX_SHEET_CELLS:,} cells, which is the limit. Use CSV.")
+                if number * len(row) > limits.MAX_SHEET_CELLS:
+                    raise reading.error(
+                        f"the sheet spans over {limits.MAX_SHEET_CELLS:,} cells, which is the limit. Use CSV."
+                    )
                 writer.writerow(" ".join(cell.split()) if isinstance(cell, str) else cell for cell in row)
         except (zipfile.BadZipFile, KeyError, SyntaxError, TypeError, IndexError) as error:
             raise reading.error(f"the workbook is damaged ({str(error)[:100]}). Save it again.") from None
@@ -52,18 +51,13 @@ def _check_archive(reading: Reading, content: bytes) -> None:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             archive.getinfo("xl/workbook.xml")
             members = archive.infolist()
-            if sum(member.file_size for member in members) > MAX_WORKBOOK_BYTES:
-                raise reading.error(
-                    f"the workbook unpacks to over {MAX_WORKBOOK_BYTES // 2**20} MiB, which is the limit. Save the "
-                    "sheet as CSV."
-                )
+            if sum(member.file_size for member in members) > limits.MAX_WORKBOOK_BYTES:
+                raise _too_large(reading, f"unpacks to over {limits.MAX_WORKBOOK_BYTES // 2**20} MiB")
             elements = sum(xml.count(b"<") - xml.count(b"</") for xml in map(archive.read, members))
     except (zipfile.BadZipFile, KeyError, zlib.error, RuntimeError):
         raise reading.error("it is an archive, or a damaged workbook. Unpack it, or save it as .xlsx or CSV.") from None
-    if elements > MAX_WORKBOOK_ELEMENTS:
-        raise reading.error(
-            f"the workbook has over {MAX_WORKBOOK_ELEMENTS:,} XML elements, which is the limit. Save the sheet as CSV."
-        )
+    if elements > limits.MAX_WORKBOOK_ELEMENTS:
+        raise _too_large(reading, f"has over {limits.MAX_WORKBOOK_ELEMENTS:,} XML elements")
 
 
 def _rows(sheet: Any) -> Any:
@@ -85,3 +79,7 @@ def _sheet(reading: Reading, sheets: list[Any]) -> Any:
         raise reading.error(f"it has the sheets {titles}. Pick one with {reading.prefix}sheet.")
     reading.notes.append(f"sheet {found[0].title!r} of a workbook ({reading.prefix}sheet)")
     return found[0]
+
+
+def _too_large(reading: Reading, how: str) -> ValueError:
+    return reading.error(f"the workbook {how}, which is the limit. Save the sheet as CSV.")

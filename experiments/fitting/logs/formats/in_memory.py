@@ -37,12 +37,9 @@ def _frame(source: Any, what: str) -> pd.DataFrame:
     if isinstance(source, pd.Series):
         return source.to_frame(source.name if isinstance(source.name, str) else one)
     if hasattr(source, "columns"):  # any library's data frame
-        table = (
-            source
-            if isinstance(source, pd.DataFrame)
-            else pd.DataFrame({n: np.asarray(source[n]) for n in source.columns})
-        )
-        return table.rename(columns=lambda name: name if isinstance(name, str) else f"value_{name}")
+        if not isinstance(source, pd.DataFrame):
+            source = pd.DataFrame({name: np.asarray(source[name]) for name in source.columns})
+        return source.rename(columns=lambda name: name if isinstance(name, str) else f"value_{name}")
     values = np.asarray(source)
     if values.dtype.kind not in "fium" or not 0 < values.ndim <= (1 if what == "delays" else 2):
         raise ValueError(f"{what} must be a path, a data frame or an array of numbers with a row for each {one}.")

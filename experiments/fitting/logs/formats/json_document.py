@@ -6,19 +6,11 @@ from typing import Any, TypeGuard
 
 import pandas as pd
 
+from timely_env.experiments.fitting.logs.formats import json_values
 from timely_env.experiments.fitting.logs.formats.arrow_tables import TableBuilder
-from timely_env.experiments.fitting.logs.formats.json_values import (
-    RECORDS_AT_ONCE,
-    blank_comments,
-    check_depth,
-    check_value_count,
-    columns_of,
-    flatten,
-)
 from timely_env.experiments.fitting.logs.formats.text_blocks import Text
 from timely_env.experiments.fitting.logs.limits import MAX_JSON_BYTES
 from timely_env.experiments.fitting.logs.probe_tools import irtt, mtr
-from timely_env.experiments.fitting.logs.probe_tools.mtr import MTR_SUMMARY
 from timely_env.experiments.fitting.logs.reading import Reading
 from timely_env.experiments.fitting.logs.text_table import ROW_NAMES
 
@@ -33,10 +25,10 @@ def read_json_document(reading: Reading, text: Text) -> pd.DataFrame:
         raise reading.error(
             f"its JSON is over {MAX_JSON_BYTES // 2**20} MiB in one piece, which is the limit. Save it as JSON Lines."
         )
-    document = _parse(reading, blank_comments(text.whole()))
+    document = _parse(reading, json_values.blank_comments(text.whole()))
     reading.counts = "record"
     if mtr.is_json_report(document):
-        raise reading.error(MTR_SUMMARY)
+        raise reading.error(mtr.MTR_SUMMARY)
     if irtt.is_json_report(document):
         return irtt.name_columns(reading, _table(reading, document["round_trips"]))
     reading.notes.append("a JSON document")
@@ -45,8 +37,8 @@ def read_json_document(reading: Reading, text: Text) -> pd.DataFrame:
 
 def _parse(reading: Reading, text: str) -> Any:
     """The document. Several in a row, as a script that appends to a file leaves them, become a list."""
-    check_value_count(reading, text)
-    check_depth(reading, text)
+    json_values.check_value_count(reading, text)
+    json_values.check_depth(reading, text)
     decoder, documents, end = json.JSONDecoder(), [], 0
     try:
         while (space := _SPACE.match(text, end)) and space.end() < len(text):
@@ -59,9 +51,9 @@ def _parse(reading: Reading, text: str) -> Any:
 
 def _table(reading: Reading, records: list[Any]) -> pd.DataFrame:
     builder = TableBuilder(reading)
-    for start in range(0, len(records), RECORDS_AT_ONCE):
-        some = records[start : start + RECORDS_AT_ONCE]
-        builder.add(columns_of(reading, some), len(some))
+    for start in range(0, len(records), json_values.RECORDS_AT_ONCE):
+        some = records[start : start + json_values.RECORDS_AT_ONCE]
+        builder.add(json_values.columns_of(reading, some), len(some))
     return builder.table()
 
 
@@ -69,7 +61,11 @@ def _records(document: Any) -> list[Any]:
     """The document's one long list, or its lists of one length side by side. Failing those, itself as one record."""
     if isinstance(document, list):
         return document
-    lists = {key: value for key, value in flatten(document).items() if isinstance(value, list) and len(value) > _FEW}
+    lists = {
+        key: value
+        for key, value in json_values.flatten(document).items()
+        if isinstance(value, list) and len(value) > _FEW
+    }
     nested = [one for one in lists.values() if isinstance(one[0], dict | list)]
     if len(lists) == len(nested) == 1:
         return nested[0]

@@ -10,14 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.json
 
+from timely_env.experiments.fitting.logs.formats import json_values
 from timely_env.experiments.fitting.logs.formats.arrow_columns import as_text
 from timely_env.experiments.fitting.logs.formats.arrow_tables import TableBuilder
-from timely_env.experiments.fitting.logs.formats.json_values import (
-    RECORDS_AT_ONCE,
-    blank_comments,
-    check_depth,
-    columns_of,
-)
 from timely_env.experiments.fitting.logs.formats.text_blocks import Text
 from timely_env.experiments.fitting.logs.reading import Reading
 from timely_env.experiments.fitting.logs.text_table import to_mask
@@ -30,7 +25,7 @@ _SAMPLE_CHARACTERS = 16_000
 
 def is_json_lines(text: Text) -> bool:
     """Whether a whole record on the first line is followed by another."""
-    return re.match(r"\s*(\{.*\}[ \t]*\n\s*\{|\[.*\][ \t]*\n\s*\[)", blank_comments(text.head)) is not None
+    return re.match(r"\s*(\{.*\}[ \t]*\n\s*\{|\[.*\][ \t]*\n\s*\[)", json_values.blank_comments(text.head)) is not None
 
 
 def read_json_lines(reading: Reading, text: Text) -> pd.DataFrame:
@@ -38,8 +33,8 @@ def read_json_lines(reading: Reading, text: Text) -> pd.DataFrame:
     reading.notes.append("JSON Lines")
     builder = TableBuilder(reading)
     for first, body, is_open in text.blocks():
-        body = blank_comments(body)
-        check_depth(reading, body)
+        body = json_values.blank_comments(body)
+        json_values.check_depth(reading, body)
         if is_open and not body.endswith("\n") and not _is_whole(body.rpartition("\n")[2]):
             reading.skipped([first + body.count("\n")], "last line, which is cut off")
             body = body.rpartition("\n")[0]
@@ -78,15 +73,15 @@ def _add_lines(reading: Reading, builder: TableBuilder, text: str, first: int) -
         reading.check_size(columns=table.num_columns)
         builder.add(as_text(table), len(places), first + places)
         return
-    for start in range(0, len(places), RECORDS_AT_ONCE):
-        some = places[start : start + RECORDS_AT_ONCE]
+    for start in range(0, len(places), json_values.RECORDS_AT_ONCE):
+        some = places[start : start + json_values.RECORDS_AT_ONCE]
         records = []
         for place, line in zip(some.tolist(), lines.take(some).to_pylist(), strict=True):
             try:
                 records.append(json.loads(line))
             except ValueError as error:
                 raise reading.error(f"it is not JSON ({error}). Fix or remove the line.", first + place) from None
-        builder.add(columns_of(reading, records), len(some), first + some)
+        builder.add(json_values.columns_of(reading, records), len(some), first + some)
 
 
 def _parse_with_arrow(text: str, schema: pa.Schema | None = None) -> pa.Table | None:

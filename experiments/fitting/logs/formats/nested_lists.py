@@ -10,14 +10,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from timely_env.experiments.fitting.logs.formats.arrow_columns import (
-    Columns,
-    blank,
-    column_as_text,
-    is_list,
-    list_lengths,
-    row_count,
-)
+from timely_env.experiments.fitting.logs.formats import arrow_columns
+from timely_env.experiments.fitting.logs.formats.arrow_columns import Columns, is_list
 from timely_env.experiments.fitting.logs.numbers import looks_numeric
 from timely_env.experiments.fitting.logs.reading import Reading, listed
 from timely_env.experiments.fitting.logs.text_table import first_values
@@ -40,39 +34,32 @@ def unnest(reading: Reading, blocks: list[Columns], lines: np.ndarray) -> tuple[
         reading.check_size(repeated, sum(int(count.sum()) for count in counts), max(map(len, blocks)))
         blocks, lines = [_open(block, name) for block in blocks], np.repeat(lines, np.concatenate(counts))
         reading.check_size(rows=len(lines), columns=len({key for block in blocks for key in block}))
-    return [{key: blank(len(one)) if is_list(one) else one for key, one in block.items()} for block in blocks], lines
+    return [
+        {key: arrow_columns.blank(len(one)) if is_list(one) else one for key, one in block.items()} for block in blocks
+    ], lines
 
 
 def _list_to_open(reading: Reading, blocks: list[Columns]) -> str | None:
     if not any(is_list(cells) for block in blocks for cells in block.values()):
         return None
-    holders: dict[str, str] = {}
-    outside = False
-    some = blocks[:: len(blocks) // 20 + 1]
-    for block in some:
-        for name, cells in block.items():
-            if not is_list(cells):
-                outside |= _holds_wanted(reading, name, cells)
-            elif inner := next((key for key, one in _leaves(name, cells) if _holds_wanted(reading, key, one)), None):
-                holders[name] = inner
-    if not holders:
+    some, numeric = blocks[:: len(blocks) // 20 + 1], dict[str, str | None]()  # each field, and the list that holds it
+    for name, cells in (item for block in some for item in block.items()):
+        leaves = _leaves(name, cells) if is_list(cells) else [(name, cells)]
+        numeric |= {key: name if is_list(cells) else None for key, one in leaves if _varies(one)}
+    reading.nested += [key for key, holder in numeric.items() if holder and key not in reading.nested]
+    wanted = {key: holder for key, holder in numeric.items() if reading.is_wanted(key)}
+    if not (inside := {key: holder for key, holder in wanted.items() if holder}):
         return None
-    if outside:
-        reading.notes.append(f"values inside lists are left out. To read them, name {listed(list(holders.values()))}")
+    if len(inside) < len(wanted):
+        reading.notes.append(f"values inside lists are left out. To read them, name {listed(list(inside))}")
         return None
-    first, *others = holders
+    first, *others = dict.fromkeys(inside.values())
     if any((_lengths(block, first) != _lengths(block, other)).any() for block in some for other in others):
-        raise reading.error(
-            f"its values may be in any of the lists {listed(list(holders.values()))}. Pick one with --column for "
-            "delays, or --signal for signals."
-        )
+        raise reading.error(f"its values may be in any of several lists. {reading.offer(list(numeric))}")
     return first
 
 
-def _holds_wanted(reading: Reading, name: str, cells: pa.Array) -> bool:
-    """Whether a column has a wanted name, and numbers that vary."""
-    if not reading.is_wanted(name):
-        return False
+def _varies(cells: pa.Array) -> bool:
     text = pd.Series(pd.arrays.ArrowExtensionArray(cells))
     return looks_numeric(text) and len(set(first_values(text))) > 1
 
@@ -87,16 +74,20 @@ def _items(name: str, cells: pa.Array, most: int | None = None) -> Columns:
     """The items of all the lists in a column, as rows."""
     items = cells.flatten()[:most]
     if is_list(items) and len(items):
-        widths = list_lengths(items)
+        widths = arrow_columns.list_lengths(items)
         if 1 < widths.min() == widths.max() <= _WIDEST_ROW:
             fields = [pc.list_element(items, place) for place in range(widths[0])]
             items = pa.StructArray.from_arrays(fields, [f"column {place + 1}" for place in range(widths[0])])
-    return column_as_text(name, items)
+    return arrow_columns.column_as_text(name, items)
 
 
 def _lengths(block: Columns, name: str) -> np.ndarray:
     opens = name in block and is_list(block[name])
-    return list_lengths(block[name]).astype(np.int64) if opens else np.zeros(row_count(block), np.int64)
+    return (
+        arrow_columns.list_lengths(block[name]).astype(np.int64)
+        if opens
+        else np.zeros(arrow_columns.row_count(block), np.int64)
+    )
 
 
 def _open(block: Columns, name: str) -> Columns:
@@ -109,7 +100,7 @@ def _open(block: Columns, name: str) -> Columns:
     for key, cells in block.items():
         if not is_list(cells):
             opened[key] = cells.take(parents)
-        elif (list_lengths(cells) == lengths).all():
+        elif (arrow_columns.list_lengths(cells) == lengths).all():
             for inner, items in _items(key, cells).items():
                 opened[inner] = items.take(places) if is_list(items) else items.take(places).fill_null("")
-    return opened or {name: blank(parents.size)}
+    return opened or {name: arrow_columns.blank(parents.size)}

@@ -1,10 +1,12 @@
 """Decodes a text file a block of lines at a time, so that a large log is never in memory twice."""
 
 import codecs
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from timely_env.experiments.fitting.logs.limits import MAX_HOLES
 from timely_env.utils.files import encoding_of, plain
 
 BLOCK, HEAD_BYTES, LONGEST_LINE = 2**22, 2**21, 2**23
@@ -22,13 +24,27 @@ class Text:
     """A text file. `head` is how it starts, and `lines` about how many it has. If `cut`, its last line is not whole."""
 
     def __init__(self, path: Path, content: bytes, encoding: str | None = None, cut: bool = False) -> None:
-        self._path, self._content, self.cut, self.size = path, content, cut, len(content)
-        self.encoding = encoding_of(path, content, encoding)
-        self.head = plain(self._decoder().decode(content[:HEAD_BYTES])).rstrip("\x1a\0")
+        self._path, self.cut, self.size, self.damaged = path, cut, len(content), list[int]()
+        self.encoding = self._codec = encoding_of(path, content, encoding, MAX_HOLES)
+        if bytes(len("aa".encode(self._codec)) - len("a".encode(self._codec))) in content:
+            text = self._mended(plain(self._decoder().decode(content)).rstrip("\x1a\0"))
+            content, self._codec = text.encode(), "utf-8"
+        self._content, self.head = content, plain(self._decoder().decode(content[:HEAD_BYTES])).rstrip("\x1a")
         self.lines = self.count(b"\n") or self.count(b"\r")
 
     def _decoder(self) -> codecs.IncrementalDecoder:
-        return codecs.getincrementaldecoder(self.encoding)()
+        return codecs.getincrementaldecoder(self._codec)()
+
+    def _mended(self, text: str) -> str:
+        """Without the lines that hold NULs, as a power cut leaves them. A whole line that follows the NULs stays."""
+        while (hole := text.find("\0")) >= 0:
+            start = text.rfind("\n", 0, hole) + 1
+            line, *below = text[start:].split("\n", 21)[:21]
+            rest, near = line.rpartition("\0")[2], below + text[max(start - 2000, 0) : start].split("\n")
+            whole = re.sub(r"\d", "0", rest) in {re.sub(r"\d", "0", other) for other in near}
+            self.damaged.append(text.count("\n", 0, start) + 1)
+            text = text[:start] + rest * whole + text[start + len(line) :]
+        return text
 
     def count(self, mark: bytes) -> int:
         """About how often an ASCII character occurs, without decoding the text."""
@@ -36,7 +52,7 @@ class Text:
 
     def whole(self) -> str:
         """All of it."""
-        return plain(self._decoder().decode(self._content)).rstrip("\x1a\0")
+        return plain(self._decoder().decode(self._content)).rstrip("\x1a")
 
     def blocks(self) -> Iterator[Block]:
         """Every line. A block does not end inside quotes, if a few lines less will avoid it. This can be done once."""
@@ -53,9 +69,9 @@ class Text:
                 )
             rest = text[end + 1 :] + held
             if end >= 0:
-                yield Block(first, text[:end].rstrip("\0"), False)
+                yield Block(first, text[:end], False)
                 first += text.count("\n", 0, end + 1)
-        text = plain(rest + decoder.decode(content[(count - 1) * BLOCK :])).rstrip("\x1a\0")
+        text = plain(rest + decoder.decode(content[(count - 1) * BLOCK :])).rstrip("\x1a")
         if body := text.rstrip():
             end = text.find("\n", len(body))
             yield Block(first, text if end < 0 else text[:end], end < 0)

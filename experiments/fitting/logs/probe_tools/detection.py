@@ -7,14 +7,7 @@ import pandas as pd
 from timely_env.experiments.fitting.logs.formats.text_blocks import Text
 from timely_env.experiments.fitting.logs.limits import MAX_TOOL_LINES
 from timely_env.experiments.fitting.logs.probe_tools import fping, irtt, mtr, ping
-from timely_env.experiments.fitting.logs.probe_tools.events import (
-    OTHER_LINE,
-    REQUEST,
-    SUMMARY,
-    EventBlock,
-    normalize_output,
-)
-from timely_env.experiments.fitting.logs.probe_tools.mtr import MTR_SUMMARY
+from timely_env.experiments.fitting.logs.probe_tools.events import OTHER_LINE, REQUEST, SUMMARY, EventBlock, normalize
 from timely_env.experiments.fitting.logs.reading import Reading
 
 #: In the order in which they are tried.
@@ -25,17 +18,17 @@ def detect_tool(reading: Reading, text: Text) -> str | None:
     """The tool whose output this is, if any."""
     head = "\n".join(
         line[:400].rpartition(" ")[0] if len(line) > 400 else line
-        for line in normalize_output(text.head[:200_000]).split("\n")
+        for line in normalize(text.head[:200_000]).split("\n")
     )
     if re.search(r"loss%\W+snt\W|^<mtr ", head, re.MULTILINE):
-        raise reading.error(MTR_SUMMARY)
+        raise reading.error(mtr.MTR_SUMMARY)
     return next((name for name, module in _TOOLS.items() if re.search(module.SIGNATURE, head, re.MULTILINE)), None)
 
 
 def read_events(reading: Reading, text: Text, tool: str) -> pd.DataFrame:
     """Each line's number, `kind`, `host`, `seq`, `delay` in seconds and `stamp`."""
     reading.warn_unused(f"the output of {tool}", "delimiter", "decimal")
-    listing = tool == "fping" and not re.search(fping.PACKET_LINE, normalize_output(text.head[:200_000]))
+    listing = tool == "fping" and not re.search(fping.PACKET_LINE, normalize(text.head[:200_000]))
     if (text.count(b" ") if listing else text.lines) > MAX_TOOL_LINES:
         raise reading.error(f"it has over {MAX_TOOL_LINES:,} lines or listed delays, which is the limit. Use a part.")
     blocks, empty, filled = [], 0, 0

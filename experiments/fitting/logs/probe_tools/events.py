@@ -19,7 +19,16 @@ from timely_env.numerics.decay import Array
 #: What a line is. A run lies between a START and a SUMMARY, and a REQUEST packet is lost unless it has a REPLY.
 OTHER_LINE, START, REPLY, REQUEST, SUMMARY = range(5)
 NUMBER_PATTERN = r"-?\d+(?:[.,]\d+)?"
-STAMP_PATTERN = r"^\s*\[(?P<stamp>\d+[.,]\d+)\]"
+#: A time in front of a line: in seconds, or a time of day. A date around it is not read, so it may be in any language.
+_STAMP = (
+    r"^\s*(?:\[(?P<seconds>\d+[.,]\d+)\]|[\[(]?(?:(?P<unix>1[2-9]\d{8}(?:\d{3}){0,3}(?:[.,]\d+)?)\b"
+    r"|(?:[^=:]{0,40}[ t_-])?(?P<h>\d\d?):(?P<min>\d\d):(?P<s>\d\d(?:[.,]\d+)?)(?:[-+:\dz]|\s?[ap]m\b)*"
+    r"(?:(?: [-+\w]{2,5})? 20\d\d\b)?)[\])]?)(?:\s*[|:>,;]|\s+- )?\s*"
+)
+#: The word for ms in another script, whatever code page it was read in. It follows a word for time in that script.
+_FOREIGN_MS = re.compile(
+    r"(?m)([=<](?:(?<=[^ -~].)|(?<=[^ -~] .)) ?\d+(?:[.,]\d+)?) ?(?![µμæ]s|мкс)[^\0-~][^\s=<]*(?= *(?:ttl|\(|$))"
+)
 
 
 class Events(NamedTuple):
@@ -36,17 +45,18 @@ class Events(NamedTuple):
         return Events(*(values[which] for values in self))
 
 
-def normalize_output(text: str) -> str:
+def normalize(text: str) -> str:
     """In lower case, without a terminal's colours or a web page's spaces, which would make a reply look lost."""
     text = re.sub(r"\x1b\[[\d;]*[mK]", "", text) if "\x1b" in text else text
-    return canonical(text.replace("\xa0", " ").lower())
+    text = canonical(text.replace("\xa0", " ").lower())
+    return text if text.isascii() else _FOREIGN_MS.sub(r"\1 ms", text)
 
 
 class EventBlock:
     """A block of a tool's lines, in lower case, and the events that its parser has found in them so far."""
 
     def __init__(self, text: str, first: int) -> None:
-        lines = pc.split_pattern(pa.array([normalize_output(text)]), "\n").flatten()
+        lines = pc.split_pattern(pa.array([normalize(text)]), "\n").flatten()
         self.text, count = lines, len(lines)
         self.found: dict[str, Any] = {
             "line": first + np.arange(count, dtype=np.int32),
@@ -54,6 +64,11 @@ class EventBlock:
             **{name: np.full(count, np.nan) for name in ("seq", "delay", "stamp")},
         }
         self.hosts = pa.repeat("", count)
+        if (stamped := self.match(_STAMP)).any():
+            seconds, unix, hour, minute, second = map(_numbers, self.texts(stamped, _STAMP).flatten())
+            unix /= 1000 ** ((np.log10(unix + 1) - 8) // 3)  # it may count ms, us or ns
+            self.found["stamp"][stamped] = np.fmax(np.fmax(seconds, unix), 3600 * hour + 60 * minute + second)
+            self.text = pc.replace_substring_regex(lines, _STAMP, "", max_replacements=1)
 
     def match(self, pattern: str, kind: int | None = None) -> Any:
         """Which lines hold `pattern`. With `kind`, only those of no kind so far, and they become of this one."""
@@ -77,12 +92,15 @@ class EventBlock:
                     self.hosts, pa.array(rows), pc.coalesce(cells, self.hosts.filter(pa.array(rows)))
                 )
             elif field.name in self.found:
-                cells = pc.if_else(pc.equal(cells, ""), None, pc.replace_substring(cells, ",", "."))
-                values = cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
-                self.found[field.name][rows] = values / scale if field.name == "delay" else values
+                self.found[field.name][rows] = _numbers(cells) / (scale if field.name == "delay" else 1)
         return groups
 
     def events(self) -> pd.DataFrame:
         """A row for each line that is not blank."""
         table = pd.DataFrame(self.found | {"host": self.hosts.dictionary_encode().to_pandas()})
         return table[(table["kind"] != OTHER_LINE) | self.match(r"\S")]
+
+
+def _numbers(cells: pa.Array) -> Array:
+    cells = pc.if_else(pc.equal(cells, ""), None, pc.replace_substring(cells, ",", "."))
+    return cells.cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)

@@ -5,14 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from timely_env.experiments.fitting.logs.probe_tools.events import (
-    NUMBER_PATTERN,
-    REPLY,
-    REQUEST,
-    STAMP_PATTERN,
-    SUMMARY,
-    EventBlock,
-)
+from timely_env.experiments.fitting.logs.probe_tools.events import NUMBER_PATTERN, REPLY, REQUEST, SUMMARY, EventBlock
 from timely_env.experiments.fitting.logs.reading import Reading
 from timely_env.numerics.decay import Array
 
@@ -27,7 +20,6 @@ def parse(lines: EventBlock) -> None:
     failures = lines.match(PACKET_LINE + "timed out", REQUEST)
     lines.take(replies, PACKET_LINE + rf"\d+\s+bytes\s*,\s*(?P<delay>{NUMBER_PATTERN})\s*ms", 1000)
     lines.take(failures, PACKET_LINE)
-    lines.take(replies, STAMP_PATTERN)
     summaries = lines.match(r"^\S+.* : xmt/rcv", SUMMARY)
     lines.take(summaries, r"^(?P<host>\S+(?: \(\S+\))?)\s+: xmt/rcv/%loss = (?P<seq>\d+)/")
 
@@ -39,18 +31,8 @@ def parse_lists(lines: EventBlock) -> pd.DataFrame:
         if found := re.match(_DELAY_LIST, whole):
             delays = pd.to_numeric(pd.Series(found["all"].replace(",", ".").split()), errors="coerce") / 1000
             kinds = np.where(delays.isna(), REQUEST, REPLY)
-            runs.append(
-                pd.DataFrame(
-                    {
-                        "line": line,
-                        "kind": kinds,
-                        "seq": delays.index * 1.0,
-                        "delay": delays,
-                        "stamp": np.nan,
-                        "host": found["host"],
-                    }
-                )
-            )
+            own = {"line": line, "kind": kinds, "seq": delays.index * 1.0, "delay": delays, "host": found["host"]}
+            runs.append(pd.DataFrame(own | {"stamp": np.nan}))
     return pd.concat(runs[1:] or runs, ignore_index=True).astype({"host": "category"})
 
 

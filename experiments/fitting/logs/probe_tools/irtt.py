@@ -7,14 +7,8 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from timely_env.experiments.fitting.logs.column_names import SECONDS, unit_spelled
-from timely_env.experiments.fitting.logs.probe_tools.events import (
-    NUMBER_PATTERN,
-    REPLY,
-    REQUEST,
-    START,
-    SUMMARY,
-    EventBlock,
-)
+from timely_env.experiments.fitting.logs.probe_tools import events
+from timely_env.experiments.fitting.logs.probe_tools.events import NUMBER_PATTERN, EventBlock
 from timely_env.experiments.fitting.logs.reading import Reading
 from timely_env.experiments.fitting.logs.text_table import Mask, to_arrow, to_mask
 from timely_env.numerics.decay import Array
@@ -38,16 +32,16 @@ ONE_WAY_NEEDS_JSON = (
 
 def parse(lines: EventBlock) -> None:
     """Mark the replies, the start and the summary. A lost packet has no line."""
-    replies = lines.match(rf"seq=\d+ rtt={NUMBER_PATTERN}[nuµμm]?s", REPLY)
+    replies = lines.match(rf"seq=\d+ rtt={NUMBER_PATTERN}[nuµμm]?s", events.REPLY)
     units = lines.take(replies, rf"seq=(?P<seq>\d+) rtt=(?P<delay>{NUMBER_PATTERN})(?P<unit>[nuµμm]?s)").field("unit")
     coded = units.dictionary_encode()
     scales = np.array(
         [round(1 / SECONDS[unit_spelled(unit) or "s"]) for unit in coded.dictionary.to_pylist()], np.float64
     )
     lines.found["delay"][replies] /= scales[coded.indices.to_numpy()]
-    lines.match(r"seq=\d+ rtt=\d+[^ ]*s ", REQUEST)  # a unit that is garbled, or over a minute
-    lines.take(lines.match(r"^\[connecting\]", START), r"connecting to (?P<host>\S+)")
-    lines.take(lines.match(r"packets sent/received: \d", SUMMARY), r"received: (?P<seq>\d+)")
+    lines.match(r"seq=\d+ rtt=\d+[^ ]*s ", events.REQUEST)  # a unit that is garbled, or over a minute
+    lines.take(lines.match(r"^\[connecting\]", events.START), r"connecting to (?P<host>\S+)")
+    lines.take(lines.match(r"packets sent/received: \d", events.SUMMARY), r"received: (?P<seq>\d+)")
 
 
 def is_json_report(document: Any) -> bool:

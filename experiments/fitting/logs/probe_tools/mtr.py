@@ -41,13 +41,11 @@ def select_hop(reading: Reading, events: pd.DataFrame, wanted: dict[str, str]) -
     elif picked.sum() > 1:
         raise several_links_error(reading, "hop", names)
     events = events[hops == answered[picked.argmax()]]
-    sent, places = (
-        (events["kind"] == REQUEST).to_numpy(),
-        pd.Series(np.cumsum(events["kind"] == REQUEST), dtype=np.float64),
-    )
+    sent = (events["kind"] == REQUEST).to_numpy()
     if not sent.any():
         reading.warnings.append("this mtr prints no line for a packet sent, so losses do not show. Pass --erasure.")
         return events.assign(seq=np.arange(len(events), dtype=np.float64))
     # A reply is to the last packet that was sent with its number.
+    places = pd.Series(np.cumsum(sent), events.index, np.float64)
     places = places.where(sent).groupby(events["seq"].to_numpy()).ffill().fillna(places)
     return events.assign(seq=places.to_numpy() % WRAP)

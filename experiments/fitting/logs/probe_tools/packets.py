@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from timely_env.experiments.fitting.logs.column_names import DAY
 from timely_env.experiments.fitting.logs.limits import MAX_MEDIAN_STEP, MAX_RUNS, MAX_UNLISTED_PACKETS, MIN_ROWS
 from timely_env.experiments.fitting.logs.link_check import check_runs
 from timely_env.experiments.fitting.logs.probe_tools import fping
@@ -91,7 +92,9 @@ class _Run:
             probes |= inner
         if np.nanmax(seq, initial=0) > 2**53:
             raise reading.error("a sequence number or a count is over 2^53, which is the limit. Remove the line.")
-        numbers = np.arange(probes.sum()) if self.counted else unwrap(reading, events.rows(probes), int(sent))
+        self._of_a_day = bool(np.nanmax(stamp[replies], initial=0) < DAY + 1)
+        dated = events._replace(stamp=stamp * np.nan) if self._of_a_day else events
+        numbers = np.arange(probes.sum()) if self.counted else unwrap(reading, dated.rows(probes), int(sent))
         if numbers.size >= MIN_ROWS and (step := np.median(np.diff(numbers))) > MAX_MEDIAN_STEP:
             raise reading.error(
                 f"its sequence numbers usually step by {step:,.0f}, and {MAX_MEDIAN_STEP} is the limit. Give every "
@@ -110,7 +113,8 @@ class _Run:
         # A late reply replaces its time-out, and a second reply is left out.
         self._answered, earliest = np.unique(places[kind[probes] == REPLY], return_index=True)
         self.repeats, rows = np.delete(line[replies], earliest), replies[earliest]
-        self._round_trips, self._send_times = delay[rows], stamp[rows] - delay[rows]
+        # Stamps in whole seconds are too coarse to take the delay from.
+        self._round_trips, self._send_times = delay[rows], stamp[rows] - delay[rows] * (stamp[rows] % 1 > 0).any()
 
     @cached_property
     def delays(self) -> Array:
@@ -123,10 +127,12 @@ class _Run:
         """When each packet was sent, and how that is known: by the lines' stamps, or by the time in the summary."""
         stamped, delays = ~np.isnan(self._send_times), self.delays
         numbers, stamps = self._answered[stamped], self._send_times[stamped]
+        if numbers.size > 1 and self._of_a_day:
+            stamps = _past_midnights(stamps, numbers)
         if numbers.size > 1 and stamps[-1] - stamps[0] > np.nanmax(delays):
             places, slope = np.arange(delays.size), (stamps[-1] - stamps[0]) / np.ptp(numbers)
             times = np.interp(places, numbers, stamps - slope * numbers) + slope * places
-            return np.maximum.accumulate(times), "send times are the lines' stamps less the delay"
+            return np.maximum.accumulate(times), "send times are from the lines' stamps"
         if not self._duration or delays.size < 2 or np.isnan(delays).all():
             return None, ""
         interval, mean = self._duration / (delays.size - 1), float(np.nanmean(delays))
@@ -135,6 +141,13 @@ class _Run:
             return np.cumsum(gaps) - gaps, "by the summary's time, each probe was sent as the last came back"
         times = interval * np.arange(delays.size, dtype=np.float64)
         return times, f"by the summary's time, probes are {interval:.4g} s apart"
+
+
+def _past_midnights(clocks: Array, numbers: np.ndarray) -> Array:
+    """Times of day, on a clock of 12 or 24 hours, as seconds. Each pause is the nearest to what its packets need."""
+    steps, counts = (np.diff(clocks) + 7200) % (DAY / 2) - 7200, np.diff(numbers)
+    expected = counts * np.mean((steps / counts)[counts == counts.min()])
+    return np.append(0, np.cumsum(steps + DAY / 2 * np.maximum(np.round((expected - steps) / (DAY / 2)), 0)))
 
 
 def _note(reading: Reading, runs: list[_Run]) -> None:

@@ -25,12 +25,7 @@ from timely_env.experiments.fitting.logs.text_table import (
     to_mask,
     to_series,
 )
-from timely_env.experiments.fitting.logs.timestamps.date_order import (
-    choose_date_order,
-    has_short_dates,
-    not_a_time,
-    split_dates,
-)
+from timely_env.experiments.fitting.logs.timestamps import date_order
 from timely_env.experiments.fitting.logs.timestamps.digits import spell_digit_times
 from timely_env.numerics.decay import Array
 
@@ -151,13 +146,13 @@ def _from_dates(reading: Reading, cells: pd.Series, order: str | None) -> Times:
     ends_day = _hour_24(texts)
     if ends_day.any():
         texts = pc.replace_substring_regex(texts, _HOUR_24, r"\100:")
-    if not has_short_dates(cells):
+    if not date_order.has_short_dates(cells):
         times = _from_full_dates(reading, cells, texts)
         return times._replace(seconds=times.seconds + _hour_24_shifts(reading, ends_day, times.seconds))
     # The times of day are parsed once, on one date. Each order of day, month and year then gives the days to add.
-    on_one_date, days_by_order = split_dates(reading, to_series(texts, cells), _ANY_DATE, order)
+    on_one_date, days_by_order = date_order.split_dates(reading, to_series(texts, cells), _ANY_DATE, order)
     clocks = _from_full_dates(reading, cells, on_one_date)
-    orders = choose_date_order(
+    orders = date_order.choose_date_order(
         reading, cells, {name: clocks.seconds + DAY * (days + ends_day) for name, days in days_by_order.items()}
     )
     days = days_by_order[orders[0]]
@@ -173,7 +168,7 @@ def _from_full_dates(reading: Reading, cells: pd.Series, texts: pa.ChunkedArray)
     layout = "ISO8601" if re.fullmatch(r"\d{4}-\d\d-\d\d[^APUGapug]*", example) else _format_of(example)
     times = _parse(to_series(texts, cells), layout)
     if isinstance(times, int):
-        raise not_a_time(reading, cells, times)
+        raise date_order.not_a_time(reading, cells, times)
     return times
 
 

@@ -14,8 +14,6 @@ from timely_env.experiments.fitting.logs.text_table import first_values, to_arro
 from timely_env.experiments.fitting.logs.timestamps.steps import count_spacings
 
 _DOTTED = r"([01]?\d|2[0-3])\.([0-5]\d)"
-
-
 _YEAR, _MONTH, _DAY = r"((?:19|20)\d\d)", r"(0[1-9]|1[0-2])", r"([0-3]\d)"
 #: Spellings of a date, each with how to write its three groups.
 _DATES = (
@@ -40,8 +38,6 @@ _BETWEEN = r"(?:[-_T:]| +|, ?| - )"
 #: A fraction of a second, AM or PM, and a time zone.
 _AFTER = r"((?:[.,]\d+)?(?: ?[AaPp][Mm])?(?: ?(?:Z|UTC|GMT|[-+]\d\d:?\d\d))?)"
 _USUAL = rf"\d{{1,4}}[-/.]\w{{1,3}}[-/.]\d{{1,4}}(?:[ T]\d\d?:\d\d(?::\d\d)?{_AFTER})?|\d\d?:\d\d(?::\d\d)?{_AFTER}"
-
-
 #: Spellings that are not a date followed by a clock.
 _OTHERS = (
     (rf"{_YEAR}[_年](\d\d?)[_月](\d\d?)日?", r"\1-\2-\3"),
@@ -50,15 +46,11 @@ _OTHERS = (
     (rf"{_HOUR}h{_MINUTE}m?", r"\1:\2"),
     (r"(\d\d?:[\d:.]+(?: ?[AaPp][Mm])?),? (\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4})", r"\2 \1"),
 )
-
-
 _REWRITES = [
     (day + _BETWEEN + clock + _AFTER, f"{day_text} {clock_text}\\{4 + re.compile(clock).groups}")
     for day, day_text in _DATES
     for clock, clock_text in _CLOCKS
 ] + list(_OTHERS)
-
-
 #: The hours by which each zone is ahead of UTC. CST is taken as American, and IST as Indian.
 _ZONES: dict[str, float] = {"UTC": 0, "GMT": 0}
 _ZONES |= {"WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "MSK": 3}

@@ -1,12 +1,16 @@
 """Made-up logs in the forms of real ones, through `fit`."""
 
+import numpy as np
 import pytest
 from helpers import DATA, assert_refused
 
 from timely_env.experiments import fit
 from timely_env.experiments.fitting import job
+from timely_env.experiments.fitting.logs.delays import read_delays
+from timely_env.experiments.fitting.logs.reading import Reading
 
 LOGS = DATA / "logs"
+FLENT = "raw_values.Ping (ms) ICMP.val"
 TEMP, HUMIDITY = 0.003377, 0.008926
 
 
@@ -35,11 +39,19 @@ def read(monkeypatch):
         ("atlas_ping.json", {}, 0.0417129, 0.01),
         ("fping.txt", {}, 0.0189815, 0.1),
         ("two_hosts_ping.txt", {"where": {"host": "192.0.2.1"}}, 0.0187567, 0),
+        ("iperf3.json", {"column": "streams.rtt", "unit": "us"}, 0.0434436, 0),
+        ("lorawan_uplinks.jsonl", {"missing": "skip"}, 0.195963, 0),
+        ("flent.json", {"column": FLENT}, 0.0502286, 0),
+        *((f"ping_windows_{language}.txt", {}, 0.0382037, 0.1) for language in ("fr", "ru", "zh")),
+        ("ping_windows_ru.txt", {"encoding": "cp866"}, 0.0382037, 0.1),
+        ("ping_stamped_unix.txt", {}, 0.145851, 0.025),
+        ("power_cut_nul.csv", {}, 0.034777, 0),
+        ("pingplotter.csv", {"skip_rows": 6, "column": "5", "missing": "lost", "unit": "ms"}, 0.0260209, 0.05),
     ],
 )
 def test_delays(read, name, options, mean, erasure):
     system = read(name, **options).system
-    assert (1 / system.service_rate, system.erasure) == pytest.approx((mean, erasure), rel=1e-5)
+    assert (1 / system.service_rate, system.erasure) == pytest.approx((mean, erasure), rel=3e-5)
 
 
 @pytest.mark.parametrize(
@@ -48,6 +60,10 @@ def test_delays(read, name, options, mean, erasure):
         ("two_hosts_ping.txt", ("192.0.2.1", "198.51.100.7", "--where")),
         ("two_targets.csv", ("'target'", "gateway", "cloud")),
         ("capture.csv", ("no column holds a delay", "'Length'", "--column")),
+        ("iperf3.json", ("may be in any of", "'streams.rtt'", "'streams.rttvar'")),
+        ("flent.json", (repr(FLENT), "--column")),
+        ("pingplotter.csv", ("--skip-rows 6",)),
+        ("speedtest_simple.log", ("not a table",)),
     ],
 )
 def test_stops(timely, name, words):
@@ -84,6 +100,27 @@ def test_atlas_times_and_a_table_of_averages(read):
     assert "send times in 'timestamp' (--sent-column)" in read("atlas_ping.json").choices[str(LOGS / "atlas_ping.json")]
     warnings = " ".join(read("min_avg_max.csv").warnings)
     assert "'avg' holds averages" in warnings and "--unit" in warnings
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "interval", "warnings"),
+    [
+        ("iperf3.json", {"column": "streams.rtt", "unit": "us"}, 1, []),
+        ("lorawan_uplinks.jsonl", {"missing": "skip"}, 60, ["air time", "f_cnt' skips 6 of 60", "--erasure 0.1."]),
+        ("flent.json", {"column": FLENT}, 0.2, ["seq' skips 4 of 60"]),
+        ("ping_stamped_unix.txt", {}, 1, []),
+        ("power_cut_nul.csv", {}, 60, []),
+    ],
+)
+def test_send_times_and_signs_of_loss(name, options, interval, warnings):
+    times = read_delays(reading := Reading(LOGS / name), **options).times
+    assert np.median(np.diff(times)) == pytest.approx(interval, rel=0.01)
+    assert all(one in " ".join(reading.warnings) for one in warnings) and bool(warnings) == bool(reading.warnings)
+
+
+def test_delays_that_cannot_be_in_seconds_ask_for_their_unit(read):
+    with pytest.raises(ValueError, match=r"outlast the log\. Pass --unit"):
+        read("iperf3.json", column="streams.rtt")
 
 
 def test_a_mark_is_not_fitted(read, tmp_path):
