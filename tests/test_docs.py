@@ -23,7 +23,7 @@ from timely_env.builtin.references import BASELINES
 PAGES = {path.name: path for path in (*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md")))}
 TEXTS = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
 #: Sections that need the `ecosystem` extra.
-HEAVY = ("Recurrent policies", "Video", "RL Baselines3 Zoo", "Minari")
+HEAVY = ("Recurrent policies", "Video", "RL Baselines3 Zoo")
 PUBLIC = [f"timely_env{part}" for part in ("", ".baselines", ".agents", ".wrappers", ".experiments")]
 COMMANDS = """
 from timely_env.experiments.cli import main
@@ -144,7 +144,7 @@ def test_the_docs_name_every_task_agent_and_baseline():
         assert not [name for name in names if f"`{name}`" not in TEXTS[page]], page
 
 
-@pytest.mark.parametrize("family", ["renewal", "timeline", "scheduling", "memory", "sensing", "slotted"])
+@pytest.mark.parametrize("family", ["renewal", "scheduling", "memory", "sensing", "slotted"])
 def test_task_pages_have_one_order(family):
     text = TEXTS[f"{family}.md"]
     order = ["Observation", "Action", "Reward", "Episode", "Keywords", "Baselines", "Reference results"]

@@ -2,7 +2,7 @@
 
 `python -m tools.manual` then writes the leaderboards from those runs.
 
-Usage: python tools/publish_leaderboard.py [FOLDER...]    (of a protocol that ships references, or standard's pictures)
+Usage: python tools/publish_leaderboard.py [FOLDER...]    (of a protocol that ships references)
 """
 
 import json
@@ -26,23 +26,16 @@ ByTask = dict[str, list[summary.Entry]]
 SHIPPED = {"Fading-v0": "ppo-memory"}
 
 
-def draw(by_task: ByTask) -> None:
-    """The README's picture, and that of the scheduling page."""
+def draw_scheduling(by_task: ByTask) -> None:
+    """The picture of the scheduling page."""
 
-    def only(task: str, *names: str) -> list[summary.Entry]:
-        return [entry for name in names for entry in by_task[f"Timely/{task}-v0"] if name in entry.names]
-
-    figure, (waits, curves) = new_figure(1, 2)
-    plots.draw_waits(waits, only("RenewalMAFBudget", "ppo", "optimal"))
-    plots.draw_curves(curves, only("TimelineMAFBudget", "ppo", "ppo-default", "sac", "td3", "robbins-monro"))
-    waits.set_title("RenewalMAFBudget: PPO finds the threshold")
-    curves.set_title("TimelineMAFBudget: five agents")
-    (ROOT / "docs/pictures/results.png").write_bytes(to_png(figure))
+    def only(task: str, name: str) -> summary.Entry:
+        return next(entry for entry in by_task[f"Timely/{task}-v0"] if name in entry.names)
 
     tasks = ("Scheduling", "SchedulingBudget", "SchedulingBlind")
     figure, panels = new_figure(2, len(tasks), (3.3, 3.3))
     for panel, (name, task) in zip(panels, [(n, task) for n in ("ppo", "optimal") for task in tasks], strict=True):
-        plots.draw_regions(panel, only(task, name)[0])
+        plots.draw_regions(panel, only(task, name))
         panel.set_title(f"{task}: {name}")
     (ROOT / "docs/pictures/decisions.png").write_bytes(to_png(figure))
 
@@ -61,8 +54,6 @@ def ship(folder: Path) -> None:
     """Add a folder's runs to its protocol's references. They replace earlier runs of the same policy, task and seed."""
     store = Store(folder)
     name, records = store.manifest()["beside"], store.records()
-    if store.manifest()["name"] in ("standard", "standard-v1") and not store.unfinished():
-        return draw(summary.entries(records))
     if name not in PROTOCOLS:
         raise SystemExit(f"{folder} is not a run of a protocol to publish. Run `make leaderboard`.")
 
@@ -80,19 +71,28 @@ def ship(folder: Path) -> None:
     write_whole(references.FOLDER / f"{name}.json.gz", references.to_bytes(list(merged.values())))
     if name in ("3m-v2", "slotted-v1") and store.manifest()["name"] == name and "ppo" in store.manifest()["steps"]:
         if name == "3m-v2":
+            draw_scheduling(summary.entries(records))
             draw_sensing(summary.entries(records))
         for task in map(short_name, store.manifest()["tasks"]):
             if not (path := ROOT / "agents" / "pretrained" / f"{task}.npz").exists():  # a released one stays
                 path.write_bytes((folder / "policies" / f"{task}_{SHIPPED.get(task, 'ppo')}_seed0.npz").read_bytes())
 
 
-def draw_online() -> None:
-    """The picture of the online page."""
-    ranked = online.standings(references.references("online-v1"))
-    (ROOT / "docs/pictures/online.png").write_bytes(to_png(online_plots.overview(ranked), dpi=170))
+def draw_references() -> None:
+    """The pictures that need only the shipped runs."""
+    short, long = (summary.entries(references.references(name), summary.CONSTRAINED) for name in ("100k-v2", "3m-v2"))
+    curves, panels = new_figure(1, 2)
+    for panel, task in zip(panels, ("Timely/TimelineMAFBudget-v0", "Timely/Scheduling-v0"), strict=True):
+        shown = {"ppo", "ppo-stock", "sac", "td3", "linear-search"}
+        plots.draw_curves(panel, [entry for entry in short[task] if shown & set(entry.names)])
+    lifetimes = online_plots.overview(online.standings(references.references("online-v1")))
+    for name, figure in {"leaderboard": plots.overview_plot(long), "online": lifetimes}.items():
+        assert figure is not None
+        (ROOT / f"docs/pictures/{name}.png").write_bytes(to_png(figure, dpi=170))
+    (ROOT / "docs/pictures/results.png").write_bytes(to_png(curves))
 
 
 if __name__ == "__main__":
     for given in sys.argv[1:]:
         ship(Path(given))
-    draw_online()
+    draw_references()

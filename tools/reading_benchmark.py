@@ -19,6 +19,7 @@ FORMS: dict[str, tuple[str, Callable[[int, float], str]]] = {
     "seq and delay": ("seq,delay_ms\n", lambda n, ms: f"{n},{ms:.3f}\n"),
     "time, host and delay": ("time,host,rtt_ms\n", lambda n, ms: f"{_START + n},gw,{ms:.3f}\n"),
     "ping": ("", lambda n, ms: f"64 bytes from 192.0.2.1: icmp_seq={n % 2**16} ttl=57 time={ms:.1f} ms\n"),
+    "ping -D": ("", lambda n, ms: f"[{1773446400 + n}.25] 64 bytes from gw: icmp_seq={n % 2**16} time={ms:.1f} ms\n"),
     "JSON Lines": ("", lambda n, ms: f'{{"seq": {n}, "ts": {1773446400 + n}, "rtt_ms": {ms:.3f}}}\n'),
 }
 _READ = """
@@ -27,7 +28,7 @@ from pathlib import Path
 try:
     from timely_env.experiments.fitting.logs.delays import Reading, read_delays
 except ImportError:
-    from timely_env.experiments.fitting.delays import Reading, read_delays
+    from timely_env.experiments.logs.delays import Reading, read_delays
 start = time.process_time()
 read_delays(Reading(Path(sys.argv[1])))
 print(time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)

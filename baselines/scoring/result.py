@@ -64,7 +64,7 @@ class Score:
     why_no_score: str | None = None
 
     def __str__(self) -> str:
-        if self.constrained_regret is None:  # made by hand, or by an earlier release
+        if self.constrained_regret is None:  # a Score with only the priced fields
             return repr(self)
         if self.constrained_score is None:
             lines = [f"no score, as {self.why_no_score}; constrained regret {self.constrained_regret:.3g}"]

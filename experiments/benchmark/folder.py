@@ -75,10 +75,9 @@ class Store:
         )
         if any(Path(name).name != name for name in manifest["runs"]):
             raise ValueError(f"{path} names a run outside its folder. Restore the file.")
-        # Format 1 knew no code and no references, and format 2 no constrained score.
-        earlier: dict[str, Any] = {"settings": {}, "code": {}, "beside": None, "constrained": False, "task_digests": {}}
-        # Release 0.3.0 named no kind.
-        return earlier | {"kind": "online" if "lifetimes" in manifest["scoring"] else "training"} | manifest
+        # What a manifest means by leaving out a key.
+        absent: dict[str, Any] = {"settings": {}, "code": {}, "beside": None, "constrained": False, "task_digests": {}}
+        return absent | {"kind": "online" if "lifetimes" in manifest["scoring"] else "training"} | manifest
 
     @property
     def kind(self) -> type[Protocol]:

@@ -47,7 +47,7 @@ def edits(found: Manifest, wanted: Manifest, agent: str) -> list[str]:
     if agent not in found["code"] or agent not in wanted["code"]:
         return []
     before, after = digests(found, agent), digests(wanted, agent)
-    before.pop(agent, None)  # release 0.3.0 kept a digest of a Python function under the agent's own name
+    before.pop(agent, None)  # a digest under the agent's own name is of a Python function, and proves nothing
     return [name for name in before | after if before.get(name) != after.get(name)]
 
 

@@ -128,7 +128,7 @@ class Protocol(ABC):
 
     @staticmethod
     def upgraded(record: Any) -> Record:
-        """A stored record, with what later releases have added."""
+        """A stored record, with any keys that its format lacks."""
         return record
 
     def notes(self) -> list[str]:

@@ -16,8 +16,6 @@ ONE = ["Timely/RenewalMAF-v0"]
 RUN = """
 import json, gymnasium as gym, numpy as np, timely_env
 assert timely_env.__file__.startswith({site!r})
-from timely_env.tasks.custom.references import ModelReferences
-ModelReferences._faults_of_optimum = []  # that check takes a minute as plain Python
 found = []
 for task in {tasks!r}:
     env = gym.make_vec(task, 2)
@@ -45,7 +43,7 @@ def site(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "tasks", [[*ONE, "Timely/TimelineMAF-v0", "Timely/SlottedAge-v0"], slow(KINDS)], ids=["few", "all"]
+    "tasks", [[*ONE, "Timely/TimelineMAF-v0"], slow([*KINDS, "Timely/SlottedAge-v0"])], ids=["few", "all"]
 )
 def test_without_compiling(site, tasks):
     np.testing.assert_allclose(run(site, tasks, NUMBA_DISABLE_JIT="1"), run(ROOT, tasks), rtol=1e-9, atol=1e-9)

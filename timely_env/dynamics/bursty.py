@@ -225,7 +225,7 @@ class Bursty(Dynamics):
         states = np.array([rows, chain.means / chain.means[firsts][rows], chain.erasures])
         shared = super().constants(system, max_wait, reward)
         shared[ageing.ERASURE] = chain.shares @ chain.erasures  # for the believed ages, without feedback
-        table = belief.pack(chain) if self.keeps_belief(system) else []
+        table = belief.pack(chain) if self.keeps_belief(system) else np.empty(0)
         return np.concatenate([shared, [len(rows)], states.ravel(), link_path.pack(chain), table])
 
     def keeps_belief(self, system: System) -> bool:

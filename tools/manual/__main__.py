@@ -20,7 +20,6 @@ PARTS: dict[str, Callable[..., str]] = {
     "api": api.reference,
     "commands": commands.reference,
     "ids": tables.ids,
-    "keywords": tables.keywords,
     "settings": tables.settings,
     "agent-settings": tables.agent_settings,
     "spaces": tables.spaces,
@@ -32,7 +31,8 @@ PARTS: dict[str, Callable[..., str]] = {
     "tiers": leaderboard.tiers,
     "ranking": leaderboard.ranking,
     "memory": leaderboard.memory,
-    "baseline-scores": leaderboard.baselines,
+    "by-task": leaderboard.by_task,
+    "versions": leaderboard.versions,
     "online": leaderboard.online,
     "offline": leaderboard.offline,
 }

@@ -6,50 +6,50 @@ from timely_env.builtin.references import BASELINES
 from timely_env.experiments.benchmark import references, summary
 from timely_env.experiments.benchmark.online import standings
 from timely_env.experiments.benchmark.protocol import protocol_table
-from timely_env.experiments.benchmark.report.tables import Budget, Table, memory_tables, score_grid, tier_table
+from timely_env.experiments.benchmark.report.tables import Budget, memory_tables, score_grid, tier_table
 from timely_env.tasks.registry import short_name
 
 from .markdown import code, table
 
 ByTask = dict[str, list[summary.Entry]]
-LEARNERS_PER_TABLE = 4
+#: The columns of the report's ranking that the leaderboard shows.
+COLUMNS = ("constrained IQM [95%]", "its worst task", "budget used", "training time")
 
 
-def ranking(protocol: str, detail: str = "") -> str:
-    """Each tier's ranking. With the detail `by-task`, its learners' scores on each task follow."""
-    by_task, parts = _shipped(protocol), []
-    budget = Budget(protocol_table(protocol).get("early_steps"))
+def ranking(protocol: str) -> str:
+    """The learners of each tier, from the best down."""
+    by_task, rows = _shipped(protocol), []
     for tier, tasks in summary.tiers(by_task).items():
-        ranked = tier_table(tier, by_task, tasks, budget)
-        parts += [f"### {ranked.title}", _markdown(ranked)]
-        if detail == "by-task":
-            agents = list(dict.fromkeys(entry.names[0] for task in tasks for entry in by_task[task] if entry.is_agent))
-            for first in range(0, len(agents), LEARNERS_PER_TABLE):
-                parts.append(_markdown(score_grid(by_task, tasks, agents[first : first + LEARNERS_PER_TABLE])))
-    return "\n\n".join([*parts, _made_with(by_task)])
+        ranked = tier_table(tier, by_task, tasks, Budget(None))
+        lines = [line for row in ranked.rows if (line := dict(zip(ranked.headers, row, strict=True)))["steps"]]
+        for place, line in enumerate(lines):
+            cells = [line.get(name, "").removesuffix(" CPU").replace("% to ", "\u2013") for name in COLUMNS]
+            rows.append([f"**{tier}**" * (place == 0), code(line["policy"]), *cells])
+    return table(["tier", "agent", "IQM [95%]", "worst task", "budget used", "CPU time"], rows, left=2)
+
+
+def by_task(protocol: str) -> str:
+    """Each learner's score on each task."""
+    entries = _shipped(protocol)
+    grid = score_grid(entries, list(entries), references.reference_agents(protocol))
+    rows = [[code(task), *(cell and f"{float(cell.split()[0]):z.2f}" for cell in rest)] for task, *rest in grid.rows]
+    return table(["task", *map(code, grid.headers[1:])], rows, left=1)
 
 
 def memory(protocol: str) -> str:
     """What each learner loses on `Fading` for want of the belief."""
-    return "\n\n".join(map(_markdown, memory_tables(_shipped(protocol))))
-
-
-def baselines(protocol: str) -> str:
-    """The baselines' scores on the tasks of each tier."""
-    by_task, names = _shipped(protocol), [name for name in BASELINES if name not in ("floor", "optimal")]
-    names.sort(key=lambda name: name == "tuned-index")  # it comes last in every tier
-    grids = [score_grid(by_task, tasks, names) for tasks in summary.tiers(by_task).values()]
-    plain = [grid._replace(rows=[[cell.partition(" [")[0] for cell in row] for row in grid.rows]) for grid in grids]
-    return "\n\n".join(map(_markdown, plain))
+    (prices,) = memory_tables(_shipped(protocol))
+    return table(prices.headers[:2], [[code(agent), price] for agent, price, *_ in prices.rows], left=1)
 
 
 def online(protocol: str) -> str:
-    """The learners' ranking on each online task, without the report's last column."""
-    ranked = standings.standings(references.references(protocol))
-    return "\n\n".join(
-        f"**{short_name(title)}**\n\n" + table(headers[:-1], [row[:-1] for row in rows], left=1)
-        for title, headers, rows in (standings.task_table(*pair) for pair in ranked.items())
-    )
+    """Each learner's score on each online task, after the whole lifetime and after a tenth of it."""
+    rows = []
+    for task, ranked in standings.standings(references.references(protocol)).items():
+        for place, (name, whole, tenth, _, regret, *_) in enumerate(standings.task_table(task, ranked).rows):
+            cells = [code(name.split()[0]), whole, tenth.split()[0], regret]
+            rows.append([code(short_name(task)) * (place == 0), *cells])
+    return table(["task", "learner", "score [95%]", "after 1,000 steps", "regret"], rows, left=2)
 
 
 def offline(protocol: str) -> str:
@@ -62,7 +62,13 @@ def offline(protocol: str) -> str:
         for behaviour in dict.fromkeys(behaviour for behaviour, _ in runs):
             own = [runs[behaviour, agent] for agent in agents]
             scores = [own[0].mean("behaviour_score"), *(one.score.value for one in own if one.score)]
-            rows.append([code(short_name(task)), code(behaviour), *(f"{round(one, 2) + 0.0:.2f}" for one in scores)])
+            rows.append(
+                [
+                    code(short_name(task)) * (behaviour == "random"),
+                    code(behaviour),
+                    *(f"{round(one, 2) + 0.0:.2f}" for one in scores),
+                ]
+            )
     return table(["task", "data", "the behaviour", *map(code, agents)], rows, left=2)
 
 
@@ -82,18 +88,12 @@ def tiers() -> str:
 
 @cache
 def _shipped(protocol: str) -> ByTask:
-    """A protocol's reference runs, ranked as it ranks them."""
-    ranked_by = summary.CONSTRAINED if protocol_table(protocol).get("constrained") else summary.PRICED
-    return summary.entries(references.references(protocol), ranked_by)
+    """A protocol's reference runs, by task."""
+    return summary.entries(references.references(protocol), summary.CONSTRAINED)
 
 
-def _made_with(by_task: ByTask) -> str:
+def versions(*protocols: str) -> str:
     """Every version of each library that a run was made with."""
-    versions = [record["versions"] for entries in by_task.values() for entry in entries for record in entry.records]
-    numbers = {name: sorted({one[name] for one in versions}) for name in versions[0] if name != "timely-env"}
+    found = [record["versions"] for protocol in protocols for record in references.references(protocol)]
+    numbers = {name: sorted({one[name] for one in found}) for name in found[0] if name != "timely-env"}
     return "Made with " + ", ".join(f"{name} {' or '.join(own)}" for name, own in numbers.items()) + "."
-
-
-def _markdown(report: Table) -> str:
-    """One of the report's tables, without its title."""
-    return table(report.headers, report.rows, left=1)

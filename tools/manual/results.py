@@ -30,10 +30,10 @@ def headline() -> str:
     return table(["task", "MSE of zero-wait", "MSE of PPO", "MSE by the theorems", "PPO's score"], rows, left=1)
 
 
-def optima(page: str) -> str:
-    """What scores 0 and what scores 1 on each task of a family."""
+def optima(*pages: str) -> str:
+    """What scores 0 and what scores 1 on each task of some families."""
     rows = []
-    for task in family(page):
+    for task in (task for page in pages for task in family(page)):
         problem = make_problem(task, {})
         best, floor = problem.references.optimum, problem.references.floor_mse
         mse = f"{best.mse:#.5g}" + ("" if best.exact else " (best known)")
@@ -48,12 +48,7 @@ def scores(page: str) -> str:
     agents = {name: entry.is_agent for own in tasks.values() for name, entry in own.items()}
     names = sorted((name for name in agents if name not in ("floor", "optimal")), key=agents.__getitem__)
     rows = [[code(name), *(_score(own.get(name)) for own in tasks.values())] for name in names]
-    heading = (
-        f"Constrained scores under [`{protocol}`](benchmark.md#protocols). `floor` scores 0 and `optimal` 1. A "
-        "learner's score is the\ninterquartile mean of five seeds. The [leaderboard](leaderboard.md) has the "
-        "intervals. A policy that is far below 0\nusually breaks the budget."
-    )
-    return f"{heading}\n\n" + table(["policy", *(code(short_name(task)) for task in tasks)], rows, left=1)
+    return table(["[score](leaderboard.md#each-task)", *(code(short_name(task)) for task in tasks)], rows, left=1)
 
 
 def _score(entry: summary.Entry | None) -> str:

@@ -1,4 +1,4 @@
-"""The docs' tables of what Timely offers: task ids, keywords, spaces, baselines and protocols."""
+"""The docs' tables of what Timely offers: task ids, settings, spaces, baselines and protocols."""
 
 import inspect
 from collections.abc import Mapping
@@ -16,44 +16,25 @@ from timely_env.slotted.catalog import SLOTTED_TASKS
 from timely_env.slotted.model import Slotted
 from timely_env.tasks.registry import make_problem, short_name
 
-from . import api
 from .markdown import code, table
 
-#: The page of each family of tasks, where it is not named for the family's dynamics.
-PAGES = {"bursty": "memory"}
+#: The dynamics of each family of tasks, where it has another name.
+DYNAMICS = {"memory": "bursty"}
+#: The baselines that every family with a `System` has.
+COMMON = ("zero-wait", "floor", "threshold", "optimal")
 
 
 def family(page: str) -> list[str]:
-    """The ids of the tasks that a page describes."""
-    return list(SLOTTED_TASKS) if page == "slotted" else [task for task in TASKS if _page(task) == page]
-
-
-def _page(task: str) -> str:
-    return PAGES.get(TASKS[task].dynamics.name, TASKS[task].dynamics.name)
+    """The ids of the tasks of one family."""
+    others = {"slotted": list(SLOTTED_TASKS), "online": list(ONLINE_TASKS)}
+    return others.get(page) or [task for task in TASKS if TASKS[task].dynamics.name == DYNAMICS.get(page, page)]
 
 
 def ids() -> str:
-    """Every task id, with its tier and its page."""
-    rows = []
-    for task, entry in TASKS.items():
-        budget = entry.system.max_rate if make_problem(task, {}).can_overspend else "never binds"
-        facts = map(_shown, (entry.tier, entry.system.processes, entry.system.feedback, budget))
-        rows.append([f"[`{task}`]({_page(task)}.md)", *facts])
-    for task, own in SLOTTED_TASKS.items():
-        rows.append(
-            [f"[`{task}`](slotted.md)", *map(_shown, ("slotted", len(own["sources"]), True, own["max_rate"] or "none"))]
-        )
-    for task, (known, _) in ONLINE_TASKS.items():
-        facts = map(_shown, ("online", known.processes, known.feedback, known.max_rate or "none"))
-        rows.append([f"[`{task}`](online.md)", *facts])
-    return table(["id", "tier", "processes", "feedback", "budget"], rows)
-
-
-def keywords() -> str:
-    """The keywords of `gym.make`, as the docstrings of `System` and of the environment describe them."""
-    meanings = api.arguments("System") | api.arguments("env.TimelyEnv")
-    shown = [[code(name), text] for name, text in meanings.items() if name not in ("task", "**keywords")]
-    return table(["keyword", "meaning"], shown)
+    """Every task id, by family."""
+    pages = {"renewal": "renewal", "timeline": "renewal"}
+    pages |= {name: name for name in ("scheduling", "memory", "sensing", "slotted", "online")}
+    return table(["family", "ids"], [[f"[{name}]({page}.md)", code(*family(name))] for name, page in pages.items()])
 
 
 def settings(page: str) -> str:
@@ -109,27 +90,22 @@ def _space(space: Any) -> str:
 
 
 def baselines(page: str) -> str:
-    """The baselines of a family, each with the first paragraph of the docstring of what makes it."""
-    slotted = {"floor": Slotted.floor, **INDICES, "optimal": Slotted.optimal}
-    makers = slotted if page == "slotted" else TASKS[family(page)[0]].solver.baselines
+    """The `common` baselines, or a family's others, each with the first paragraph of its docstring."""
+    if page == "slotted":
+        makers = {"floor": Slotted.floor, **INDICES, "optimal": Slotted.optimal}
+    else:
+        own = TASKS[family("renewal" if page == "common" else page)[0]].solver.baselines
+        makers = {name: make for name, make in own.items() if (name in COMMON) == (page == "common")}
     texts = {name: inspect.getdoc(make) or "" for name, make in makers.items()}
     return table(["name", "policy"], [[code(name), text.partition("\n\n")[0]] for name, text in texts.items()])
 
 
 def protocols() -> str:
-    """Every protocol. A name that only stands for another is left out."""
+    """The protocols that rank by the constrained or the online score."""
     rows = []
-    for name in sorted(PROTOCOLS, key=lambda name: not protocol_table(name).get("constrained")):
-        if set(PROTOCOLS[name]) != {"like"}:
-            own = protocol_table(name)
-            rows.append(
-                [
-                    code(name) + " (the default)" * (name == DEFAULT),
-                    code(*own["agents"]),
-                    "online" if "lifetimes" in own else "constrained" if own.get("constrained") else "priced",
-                    str(len(own["tasks"])),
-                    f"{own['lifetimes']} lifetimes of {own['steps']:,}" if "lifetimes" in own else f"{own['steps']:,}",
-                    str(len(own["seeds"])),
-                ]
-            )
-    return table(["name", "learners", "score", "tasks", "steps a run", "seeds"], rows, left=3)
+    for name in PROTOCOLS:
+        if (own := protocol_table(name)).get("constrained") or "lifetimes" in own:
+            steps = f"{own['lifetimes']} lifetimes of " if "lifetimes" in own else ""
+            counts = str(len(own["tasks"])), f"{steps}{own['steps']:,}", str(len(own["seeds"]))
+            rows.append([code(name) + " (the default)" * (name == DEFAULT), code(*own["agents"]), *counts])
+    return table(["name", "learners", "tasks", "steps a run", "seeds"], rows, left=2)

@@ -170,7 +170,7 @@ def draw_curves(panel: Axes, entries: list[Entry]) -> None:
 
 
 def _curve_field(entries: list[Entry]) -> tuple[str, str]:
-    """The key of the curves' points to draw, and its name. An early release's curves hold only the priced score."""
+    """The key of the curves' points to draw, and its name. Some stored curves hold only the priced score."""
     if entries[0].score is None:
         return "regret", "regret"
     ranked_by = entries[0].ranked_by

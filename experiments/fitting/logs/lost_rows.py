@@ -53,7 +53,7 @@ def _skips(cells: pd.Series) -> tuple[int, int]:
     if not (has_word(name, SEQUENCE) or ((steps == 1).mean() > 0.5 and run_one_way(np.diff(some)))):
         return 0, 0
     numbers = coerce_numbers(cells)
-    numbers = numbers[~np.isnan(numbers)]
+    numbers = numbers[np.isfinite(numbers)]
     steps = np.diff(numbers, prepend=numbers[0])
     # A long step back is a wrap or a restart, unless the rows are in no order.
     sections = np.cumsum(steps * np.sign(np.median(np.sign(steps)) or 1) < -8) * run_one_way(steps)

@@ -54,7 +54,7 @@ def coerce_numbers(cells: pd.Series) -> Array:
 def first_numbers(cells: pd.Series) -> Array:
     """The numbers in a column's first thousand rows."""
     values = coerce_numbers(cells.head(1000))
-    return values[~np.isnan(values)]
+    return values[np.isfinite(values)]
 
 
 def read_numbers(reading: Reading, table: pd.DataFrame, column: str) -> Numbers:

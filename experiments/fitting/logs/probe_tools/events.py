@@ -19,11 +19,13 @@ from timely_env.numerics.decay import Array
 #: What a line is. A run lies between a START and a SUMMARY, and a REQUEST packet is lost unless it has a REPLY.
 OTHER_LINE, START, REPLY, REQUEST, SUMMARY = range(5)
 NUMBER_PATTERN = r"-?\d+(?:[.,]\d+)?"
-#: A time in front of a line: in seconds, or a time of day. A date around it is not read, so it may be in any language.
+#: A time in front of a line, as `ping -D` writes it. It is three times as quick to find as the general form.
+_SECONDS = r"^\s*\[(?P<seconds>\d+[.,]\d+)\]\s*"
+#: A Unix time, or a time of day. A date around that is not read, so it may be in any language.
 _STAMP = (
-    r"^\s*(?:\[(?P<seconds>\d+[.,]\d+)\]|[\[(]?(?:(?P<unix>1[2-9]\d{8}(?:\d{3}){0,3}(?:[.,]\d+)?)\b"
+    r"^\s*[\[(]?(?:(?P<unix>1[2-9]\d{8}(?:\d{3}){0,3}(?:[.,]\d+)?)\b"
     r"|(?:[^=:]{0,40}[ t_-])?(?P<h>\d\d?):(?P<min>\d\d):(?P<s>\d\d(?:[.,]\d+)?)(?:[-+:\dz]|\s?[ap]m\b)*"
-    r"(?:(?: [-+\w]{2,5})? 20\d\d\b)?)[\])]?)(?:\s*[|:>,;]|\s+- )?\s*"
+    r"(?:(?: [-+\w]{2,5})? 20\d\d\b)?)[\])]?(?:\s*[|:>,;]|\s+- )?\s*"
 )
 #: The word for ms in another script, whatever code page it was read in. It follows a word for time in that script.
 _FOREIGN_MS = re.compile(
@@ -64,11 +66,13 @@ class EventBlock:
             **{name: np.full(count, np.nan) for name in ("seq", "delay", "stamp")},
         }
         self.hosts = pa.repeat("", count)
-        if (stamped := self.match(_STAMP)).any():
-            seconds, unix, hour, minute, second = map(_numbers, self.texts(stamped, _STAMP).flatten())
-            unix /= 1000 ** ((np.log10(unix + 1) - 8) // 3)  # it may count ms, us or ns
-            self.found["stamp"][stamped] = np.fmax(np.fmax(seconds, unix), 3600 * hour + 60 * minute + second)
-            self.text = pc.replace_substring_regex(lines, _STAMP, "", max_replacements=1)
+        if (stamped := self.match(pattern := _SECONDS)).any():
+            self.found["stamp"][stamped] = _numbers(self.texts(stamped, pattern).flatten()[0])
+        elif (stamped := self.match(pattern := _STAMP)).any():
+            unix, hour, minute, second = map(_numbers, self.texts(stamped, pattern).flatten())
+            unix /= 1000 ** ((np.log10(unix) - 8) // 3)  # it may count ms, us or ns
+            self.found["stamp"][stamped] = np.fmax(unix, 3600 * hour + 60 * minute + second)
+        self.text = pc.replace_substring_regex(lines, pattern, "", max_replacements=1) if stamped.any() else lines
 
     def match(self, pattern: str, kind: int | None = None) -> Any:
         """Which lines hold `pattern`. With `kind`, only those of no kind so far, and they become of this one."""
