@@ -58,7 +58,12 @@ def add_commands(commands: Any) -> None:
 
     parser = add_command(commands, "speed", speed)
     add, one_of = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
-    add("--task", action="append", metavar="ID", help="a task to time (repeatable; default: seven)")
+    add(
+        "--task",
+        action="append",
+        metavar="ID",
+        help="a task to time (repeatable; default: nine, and three more with --jax)",
+    )
     add("--rounds", type=count, default=9, metavar="N", help="interleaved rounds (default: 9)")
     one_of("--scaling", action="store_true", help="instead, measure how time and memory grow; takes minutes and 8 GB")
     one_of("--jax", action="store_true", help="instead, time the JAX form beside gymnax's CartPole and Pendulum")

@@ -1,6 +1,7 @@
 """The command reference, from the parser that `timely --help` prints."""
 
 import argparse
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -30,11 +31,11 @@ def _command(name: str, parser: argparse.ArgumentParser) -> Iterator[str]:
     needed = [_form(one) for one in _actions(parser) if one.required]
     yield f"## timely {name}"
     yield f"```text\n{' '.join(['timely', name, *needed, '[options]'])}\n```"
-    yield parser.description or ""
+    yield _with_options(parser.description or "")
     positional, optional, *groups = vars(parser)["_action_groups"]
     yield _table(_actions(positional) + _actions(optional))
     for group in groups:
-        yield f"**{group.title[0].upper()}{group.title[1:]}.** {group.description or ''}".strip()
+        yield f"**{group.title[0].upper()}{group.title[1:]}.** {_with_options(group.description or '')}".strip()
         yield _table(_actions(group))
 
 
@@ -45,7 +46,12 @@ def _table(actions: list[Any]) -> str:
 def _help(action: Any) -> str:
     choices = f": {code(*action.choices)}" if action.choices else ""
     text = (action.help or "") % vars(action)
-    return text.replace("<", "&lt;").replace("*", r"\*").replace("$", r"\$") + choices
+    return _with_options(text.replace("<", "&lt;").replace("*", r"\*").replace("$", r"\$")) + choices
+
+
+def _with_options(text: str) -> str:
+    """With each option as code, which keeps it on one line."""
+    return re.sub(r"(?<![\w`-])--[a-z][a-z-]*[a-z]", r"`\g<0>`", text)
 
 
 def _form(action: Any) -> str:

@@ -33,7 +33,7 @@ def by_task(protocol: str) -> str:
     entries = _shipped(protocol)
     grid = score_grid(entries, list(entries), references.reference_agents(protocol))
     rows = [[code(task), *(cell and f"{float(cell.split()[0]):z.2f}" for cell in rest)] for task, *rest in grid.rows]
-    return table(["task", *map(code, grid.headers[1:])], rows, left=1)
+    return table(grid.headers, rows, left=1)
 
 
 def memory(protocol: str) -> str:
