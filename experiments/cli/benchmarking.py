@@ -90,7 +90,7 @@ def benchmark(options: Options) -> int:
     store, written = carry_out(protocol, options.out, jobs, options.scheduler, renamed)
     _show(store, written, options.json)
     if options.steps is not None and not protocol.beside:
-        tell(f"Note: each run trained for {options.steps:,} steps, so its score cannot be set beside a protocol's.")
+        tell(f"Note: each run was given {options.steps:,} steps, so its score cannot be set beside a protocol's.")
     refuse_failures(protocol, store)
     return 0
 

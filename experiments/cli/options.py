@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 import tempfile
+import textwrap
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NoReturn
@@ -21,11 +22,21 @@ POLICY_HELP = (
 )
 
 
+class _Help(argparse.HelpFormatter):
+    """Breaks no option or name at its hyphens."""
+
+    def _split_lines(self, text: str, width: int) -> list[str]:
+        return textwrap.wrap(" ".join(text.split()), width, break_on_hyphens=False, break_long_words=False)
+
+    def _fill_text(self, text: str, width: int, indent: str) -> str:
+        return "\n".join(indent + line for line in self._split_lines(text, width - len(indent)))
+
+
 class Parser(argparse.ArgumentParser):
     """Gives a usage error in one line. Options are never abbreviated, so a new one cannot break a script."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        kwargs["allow_abbrev"] = False
+        kwargs |= {"allow_abbrev": False, "formatter_class": _Help}
         super().__init__(*args, **kwargs)
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:

@@ -6,7 +6,7 @@ from timely_env.builtin.references import BASELINES
 from timely_env.experiments.benchmark import references, summary
 from timely_env.experiments.benchmark.online import standings
 from timely_env.experiments.benchmark.protocol import protocol_table
-from timely_env.experiments.benchmark.report.tables import Budget, memory_tables, score_grid, tier_table
+from timely_env.experiments.benchmark.report.tables import Budget, memory_tables, tier_table
 from timely_env.tasks.registry import short_name
 
 from .markdown import code, table
@@ -30,10 +30,11 @@ def ranking(protocol: str) -> str:
 
 def by_task(protocol: str) -> str:
     """Each learner's score on each task."""
-    entries = _shipped(protocol)
-    grid = score_grid(entries, list(entries), references.reference_agents(protocol))
-    rows = [[code(task), *(cell and f"{float(cell.split()[0]):z.2f}" for cell in rest)] for task, *rest in grid.rows]
-    return table(grid.headers, rows, left=1)
+    agents, rows = references.reference_agents(protocol), []
+    for task, entries in _shipped(protocol).items():
+        scores = {name: f"{one.score.value:z.2f}" for one in entries for name in one.names if one.score}
+        rows.append([code(short_name(task)), *(scores.get(agent, "") for agent in agents)])
+    return table(["task", *agents], rows, left=1)
 
 
 def memory(protocol: str) -> str:

@@ -42,7 +42,9 @@ OTHER_MEASURE = _set(
     "pressure voltage volts current power battery cpu memory load percent pct ratio distance altitude latitude "
     "longitude lon weight price ppm lux retries errors id seq no number"
 )
-OUTCOME = _set("success status state result ok lost loss dropped received delivered timeout error failed")
+OUTCOME = _set(
+    "success status state result ok lost loss dropped received delivered timeout error failed alive reachable"
+)
 #: What tells one link, or one run, from another.
 LINK = _set(
     "host hostname target dest destination dst src source server client peer device dev node run trial session "

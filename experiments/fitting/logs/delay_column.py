@@ -95,9 +95,10 @@ def _among_statistics(names: list[str]) -> str | None:
 
 
 def warn_of_averages(reading: Reading, table: pd.DataFrame, name: str) -> None:
-    """Warn where each row is a mean of several packets, as a column of minima or maxima beside it shows."""
+    """Warn where each row is a mean of several packets, unless the minima and maxima beside it are the same."""
     extremes = [other for other in table if other != name and has_word(other, STATISTIC - MEAN)]
-    if has_word(name, MEAN) and any(first_values(table[other]) != first_values(table[name]) for other in extremes):
+    single = extremes and all(first_values(table[other]) == first_values(table[name]) for other in extremes)
+    if has_word(name, MEAN) and not single:
         reading.warnings.append(
             f"column {name!r} holds averages, which vary less than single delays do, and hide single losses. Log each "
             "packet's own delay if you can, and pass --erasure if some were lost."

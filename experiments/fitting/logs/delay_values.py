@@ -29,6 +29,8 @@ def read_delay_column(reading: Reading, table: pd.DataFrame, name: str, unit: st
             f"packet, pass --mark={values[negative.argmax()]:g}.",
             table.index[negative.argmax()],
         )
+    if reading.marks is None and (values == 0).any() and np.min(values[values > 0], initial=np.inf) > _step(values):
+        reading.warnings.append(f"column {name!r} holds delays of 0. If those mark lost packets, pass --mark 0.")
     unit = unit or unit_in(measure_name(table, name), table.columns)
     if scales is not None:
         scales[np.isnan(scales)] = SECONDS[unit] if unit else np.nan
@@ -45,6 +47,11 @@ def read_delay_column(reading: Reading, table: pd.DataFrame, name: str, unit: st
         else "no unit is named: delays are used as they stand (--unit)"
     )
     return values, bool(named), is_sentinel
+
+
+def _step(values: Array) -> float:
+    """Twice the finest step between delays. A coarse clock gives 0 for those below it."""
+    return 2 * np.nanmin(np.diff(np.unique(values[:10_000]))[1:], initial=np.inf)
 
 
 def _blank_sentinels(reading: Reading, name: str, values: Array, marks: list[float]) -> Mask:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import median_filter
 
 from timely_env.experiments.fitting.logs.column_kinds import column_kind
 from timely_env.experiments.fitting.logs.column_lookup import pick_column
@@ -54,6 +55,7 @@ def _skips(cells: pd.Series) -> tuple[int, int]:
         return 0, 0
     numbers = coerce_numbers(cells)
     numbers = numbers[np.isfinite(numbers)]
+    numbers = numbers[np.abs(numbers - median_filter(numbers, 3)) < max(len(numbers), 1000)]  # less any damaged one
     steps = np.diff(numbers, prepend=numbers[0])
     # A long step back is a wrap or a restart, unless the rows are in no order.
     sections = np.cumsum(steps * np.sign(np.median(np.sign(steps)) or 1) < -8) * run_one_way(steps)

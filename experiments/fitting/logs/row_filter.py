@@ -69,9 +69,8 @@ def filter_rows(reading: Reading, table: pd.DataFrame) -> tuple[pd.DataFrame, se
         found = factorize(table[name], MAX_LABELS) if name in table else _runs(reading, table)
         if found is None:
             raise reading.error(f"column {name!r} has over {MAX_LABELS:,} values, so --where cannot pick by it.")
-        if (
-            picked := matching_labels(reading, name, [*found[1], ""][: len(found[1]) + (found[0].min() < 0)], values)
-        ) is not None:
+        labels = found[1] + [""] * bool(found[0].min() < 0)
+        if (picked := matching_labels(reading, name, labels, values)) is not None:
             kept &= picked[found[0]]
             settled.add(name)
     if not kept.any():

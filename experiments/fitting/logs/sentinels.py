@@ -17,9 +17,8 @@ def find_sentinels(reading: Reading, values: Array, delays: bool = False) -> lis
     if reading.marks is not None:
         return [mark for mark in reading.marks if (values == mark).any()]
     found: list[float] = []
-    distinct = np.unique(
-        np.append(values[:: values.size // 10**6 + 1], [np.fmin.reduce(values), np.fmax.reduce(values)])
-    )
+    extremes = np.fmin.reduce(values), np.fmax.reduce(values)
+    distinct = np.unique(np.append(values[:: values.size // 10**6 + 1], extremes))
     distinct = distinct[~np.isnan(distinct)]
     while len(found) < 4 and distinct.size > 1:
         ends = [end for end in (0, -1) if _is_sentinel(distinct[end], np.delete(distinct, end), values, delays)]
@@ -44,9 +43,5 @@ def _is_sentinel(value: float, rest: Array, values: Array, delays: bool) -> bool
     # Where nothing else is below 0, it is enough that the values do not thin out towards it.
     tail = near_low - rest[0] if value < rest[0] else rest[-1] - near_high
     apart = gap > max(3 * tail, 20 * np.diff(rest).min())
-    return (
-        repeats > 1
-        and apart
-        and (value <= 0 <= rest[0] or gap > high - low)
-        and (value in USUAL_SENTINELS or (value == 0 and gap > high - low))
-    )
+    known = value in USUAL_SENTINELS or (value == 0 and gap > high - low)
+    return repeats > 1 and apart and known and (value <= 0 <= rest[0] or gap > high - low)

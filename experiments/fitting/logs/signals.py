@@ -193,9 +193,7 @@ def _signal(reading: Reading, name: str, lines: pd.Index, times: Array, values: 
             lines[clash[0]],
         )
     reading.skipped(lines[again], f"repeated readings of {name!r}")
-    return (
-        Signal(name, np.delete(times, again), np.delete(values, again)) if again.size else Signal(name, times, values)
-    )
+    return Signal(name, *(np.delete(one, again) if again.size else one for one in (times, values)))
 
 
 def _why_unusable(signal: Signal) -> str | None:

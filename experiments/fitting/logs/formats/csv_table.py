@@ -172,10 +172,11 @@ def _check_width(reading: Reading, table: pd.DataFrame, layout: Layout) -> None:
         # Only a whole table that is wider than its header can be matched safely, and never one with commas.
         if not reading.delimiter and (layout.delimiter == "," or spare.mean() < 0.5):
             line = table.index[spare.argmax()]
-            above = f"If the lines above are no header, pass {reading.prefix}skip-rows {line - 1}. "
+            above = f"If the lines above are no header, pass {reading.prefix}skip-rows {line - 1}."
+            fix = above if spare.mean() > 0.5 else "If two lines have run together, fix or remove this one."
             raise reading.error(
-                f"it has more fields than the header. {above * bool(spare.mean() > 0.5)}Quote any decimal commas "
-                f"or text, or pass {reading.prefix}delimiter to match the names from the left.",
+                f"it has more fields than the header. {fix} Otherwise quote any decimal commas or text, or pass "
+                f"{reading.prefix}delimiter to match the names from the left.",
                 line,
             )
         reading.notes.append(

@@ -55,8 +55,6 @@ def read_frame(reading: Reading) -> pd.DataFrame:
             columns.append(pa.array(cells, from_pandas=True))
         except pa.ArrowException:  # of mixed types
             columns.append(pa.array(cells.astype(str), from_pandas=True))
-    names = [
-        name if name not in reading.frame.columns[:n] else f"{name} column {n + 1}"
-        for n, name in enumerate(reading.frame)
-    ]
+    given = list(reading.frame)
+    names = [name if name not in given[:n] else f"{name} column {n + 1}" for n, name in enumerate(given)]
     return table_from_batches(reading, pa.table(columns, names=names).to_batches())

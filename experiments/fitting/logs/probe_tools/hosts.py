@@ -17,10 +17,8 @@ def select_host(reading: Reading, events: pd.DataFrame, wanted: dict[str, str]) 
         full[name] = full.get(name[:-1].partition(" (")[2] or name, name)
     names = [name for name in dict.fromkeys(full[name] for name in spelled) if name]
     places = {name: place for place, name in enumerate(names)}
-    hosts = pd.Series(
-        np.array([places.get(full[name], np.nan) for name in spelled], np.float32)[events["host"].cat.codes]
-    )
-    hosts = hosts.ffill().bfill().fillna(-1).to_numpy(np.int32)
+    numbered = np.array([places.get(full[name], np.nan) for name in spelled], np.float32)
+    hosts = pd.Series(numbered[events["host"].cat.codes]).ffill().bfill().fillna(-1).to_numpy(np.int32)
     probed = np.unique(hosts[np.isin(events["kind"], (REPLY, REQUEST)) & (hosts >= 0)])
     picked = matching_labels(reading, "host", [names[place] for place in probed], wanted)
     if picked is None and probed.size > 1:

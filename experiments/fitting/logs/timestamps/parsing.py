@@ -117,10 +117,8 @@ def _from_clocks(reading: Reading, cells: pd.Series) -> Times:
     direction = -1 if (steps < 0).sum() > 9 * (steps > 0).sum() else 1  # the newest row may be the first
     wraps = np.cumsum(direction * steps < -period / 2)
     if wraps[-1] and np.ptp(times.seconds[known]) <= period:
-        told = (
-            "hour: {} jumps back are taken as new hours" if in_minutes else "date: {} jumps back are taken as midnights"
-        )
-        reading.notes.append("the times have no " + told.format(wraps[-1]))
+        lacking, starts = ("hour", "new hours") if in_minutes else ("date", "midnights")
+        reading.notes.append(f"the times have no {lacking}: {wraps[-1]} jumps back are taken as {starts}")
         times.seconds[known] += direction * period * wraps
     return times
 

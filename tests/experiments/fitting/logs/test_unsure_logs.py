@@ -156,3 +156,18 @@ def test_a_guess_beside_another_candidate_is_a_question_whose_answer_works(log, 
     with pytest.raises(ValueError, match=rf"--column\. Its numeric fields are .*'{offered}'"):
         read_delays(log(text))
     np.testing.assert_allclose(read_delays(log(text), offered, "ms").delays, MS / 1000)
+
+
+@pytest.mark.parametrize(
+    ("head", "row", "warning"),
+    [
+        ("rtt_ms", lambda n, ms: 0 if LOST[n] else ms, "--mark 0"),
+        ("rtt_ms", lambda n, ms: ms // 20, None),  # a coarse clock
+        ("alive,rtt_ms", lambda n, ms: "false,1000" if LOST[n] else f"true,{ms}", "--lost-when"),
+        ("average_response_ms", lambda n, ms: ms, "averages"),
+        ("seq,rtt_ms", lambda n, ms: f"{2930 if n == 30 else n},{ms}", "skips 1 of 60"),
+    ],
+)
+def test_other_signs_that_a_log_is_misread(log, head, row, warning):
+    read_delays(reading := log("\n".join([head, *(str(row(n, ms)) for n, ms in enumerate(MS)), ""])))
+    assert warning in reading.warnings[0] if warning else not reading.warnings
