@@ -8,6 +8,7 @@ os.environ["JAX_NUM_CPU_DEVICES"] = "2"
 
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
+from hypothesis.internal.conjecture import providers  # noqa: E402
 
 from timely_env.experiments.cli import main  # noqa: E402
 
@@ -24,6 +25,8 @@ def _empty_cache(tmp_path_factory):
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
 
 
+# Hypothesis also draws the literals of whatever modules are loaded, so its examples would depend on the tests' order.
+providers._get_local_constants = lambda: providers._local_constants
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 

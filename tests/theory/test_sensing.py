@@ -31,6 +31,14 @@ def test_known_optima(row):
     assert found.within_budget
 
 
+@pytest.mark.parametrize("tick", [0.002, 0.0012, 0.001, 0.0007, 0.0004])
+def test_a_grid_started_from_a_coarser_one_reaches_its_own_value(tick):
+    system = system_of(LIMIT | {"tick": tick})
+    mse, _, error = solver.solve_tables(system)["numbers"]
+    alone = solver._priced(solver.ErrorIteration(solver.ErrorGrid(system, solver.CELLS[1])), None)[1]
+    assert mse - error == pytest.approx(alone, abs=2e-5)
+
+
 def test_a_small_tick_gives_the_continuous_threshold():
     system = system_of(LIMIT | {"tick": 0.001})
     assert optimum(system, "sensing").mse == pytest.approx(LIMIT["mse"], abs=1e-4)

@@ -101,6 +101,7 @@ class ErrorIteration(Iteration):
         super().__init__(grid.nodes.shape[1], 3)
         self.grid, system = grid, grid.system
         tick, rates, span = tick_of(system), system.stale_rates, service_moments(system)
+        self.tolerance *= min(20 * tick / span.mean, 1.0)  # most steps are ticks, which cost far less than the mean
         times, chances = gauss_rule(system.law, SERVICE_NODES)
         self.idle_moves = [grid.moves(process, tick) for process in range(system.processes)]
         first, *second = ([grid.moves(process, time) for time in times] for process in range(system.processes))

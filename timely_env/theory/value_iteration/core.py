@@ -25,6 +25,8 @@ class Iteration(ABC):
     attempts = 25
     #: Whether the states forget so slowly that a rule's values are better solved for than swept.
     mixes_slowly = False
+    #: How nearly those values are solved for, as a share of the mean cost of a step from each node.
+    tolerance = TOLERANCE
 
     def __init__(self, nodes: int, tables: int = 2) -> None:
         self.values = np.zeros((tables, nodes))
@@ -60,7 +62,7 @@ class Iteration(ABC):
             return ((step - sweep(step) + costs + step[:, :1]) / scales).ravel()
 
         gains = change[:, :1]
-        left, enough = ((change - gains) / scales).ravel(), TOLERANCE * np.sqrt(change.size)
+        left, enough = ((change - gains) / scales).ravel(), self.tolerance * np.sqrt(change.size)
         operator = LinearOperator((left.size, left.size), remove, dtype=np.float64)
         flat = gmres(operator, left, rtol=0.02, atol=enough, restart=40, maxiter=8)[0]
         step = flat.reshape(change.shape) * scales
