@@ -91,6 +91,7 @@ def _space(space: Any) -> str:
 
 def baselines(page: str) -> str:
     """The `common` baselines, or a family's others, each with the first paragraph of its docstring."""
+    makers: Mapping[str, object]
     if page == "slotted":
         makers = {"floor": Slotted.floor, **INDICES, "optimal": Slotted.optimal}
     else:
