@@ -1,6 +1,7 @@
 """The slotted tier's solvers, against values worked out elsewhere, linear programmes and plain simulations."""
 
 import itertools
+import warnings
 from functools import reduce
 
 import gymnasium as gym
@@ -95,14 +96,16 @@ def relaxed_programme(sources, channels, max_rate):
     ).fun
 
 
-@pytest.mark.filterwarnings("ignore:the simulation contradicts")  # a policy may take long to settle at its budget
 @settings(max_examples=6)
 @example(2048, 1, 1, 0.15)
 @given(st.integers(0, 10**6), st.integers(1, 3), st.integers(1, 2), st.sampled_from([None, 0.7, 0.15]))
 def test_random_chains_against_linear_programmes(seed, count, channels, max_rate):
     rng, channels = np.random.default_rng(seed), min(channels, count)
     sources = [as_numbers(random_source(rng)) for _ in range(count)]
-    problem = make_problem(TASK, {"sources": sources, "channels": channels, "max_rate": max_rate})
+    with warnings.catch_warnings():
+        # A policy may take longer to settle at its budget than the first check plays it for.
+        warnings.filterwarnings("ignore", "the simulation contradicts .* optimal spends")
+        problem = make_problem(TASK, {"sources": sources, "channels": channels, "max_rate": max_rate})
     truth = joint_programme(sources, channels, max_rate)
     assert problem.model.optimal_mse == pytest.approx(truth.fun, rel=1e-7)
     assert problem.model.price == pytest.approx(-truth.ineqlin.marginals[0], rel=1e-4, abs=1e-6)
