@@ -14,6 +14,7 @@ from packaging.utils import canonicalize_name
 
 import timely_env
 from timely_env.builtin.catalog import TASKS
+from timely_env.slotted.catalog import SLOTTED_TASKS
 
 LIGHT_USE = """
 import sys
@@ -67,7 +68,7 @@ def test_the_version_is_the_same_everywhere():
 def test_zoo_settings_cover_every_task():
     import yaml
 
-    assert set(yaml.safe_load((ROOT / "agents" / "zoo.yml").read_text())) == set(TASKS)
+    assert set(yaml.safe_load((ROOT / "agents" / "zoo.yml").read_text())) == {*TASKS, *SLOTTED_TASKS}
 
 
 @pytest.mark.ecosystem
