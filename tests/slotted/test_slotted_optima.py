@@ -123,6 +123,17 @@ def test_a_price_at_which_a_source_is_given_up(max_rate):
     assert known.optimal_mse == pytest.approx(joint_programme(sources, 1, max_rate).fun, rel=1e-6)
 
 
+@pytest.mark.parametrize("max_rate", [0.1, slow(0.00123), slow(0.001)])
+def test_the_floors_rate_is_measured_over_whole_periods(max_rate):
+    known = make_problem(TASK, {"sources": [aged(1, 9)] * 2, "max_rate": max_rate}).references
+    assert known.floor_rate == pytest.approx(max_rate, rel=2e-5) and not known.warnings
+
+
+def test_a_budget_too_tight_to_measure_is_refused():
+    with pytest.raises(ValueError, match="Use longer slots"):
+        make_problem(TASK, {"max_rate": 5e-4})
+
+
 def test_a_budget_that_no_fixed_schedule_spends():
     """A lossless source that sends every 2 or 3 slots, half the time each, has the mean age (3 + 6) / 5."""
     keywords = {"sources": [aged(1, 9)], "max_rate": 0.4}

@@ -158,17 +158,24 @@ def test_solve_says_when_a_real_timeline_differs(timely):
     assert "timeline" not in timely("solve", "--theta", 0.5, "--sigma2", 1)[1]
 
 
-@pytest.mark.parametrize("seed", [8, 11, 34, 44, 63, slow(194), slow(198), *map(slow, range(64, 80))])
+@pytest.mark.parametrize("seed", [8, 11, 34, 44, 63, slow(194), slow(198), slow(7011), *map(slow, range(64, 80))])
 def test_a_slice_of_the_audit(seed):
     with warnings.catch_warnings():
         warnings.simplefilter("default")
         assert audit(draw_case(seed), work=2**17, thorough=False).wrong == []
 
 
+def test_a_rule_that_repeats_is_not_credited_with_the_part_of_a_cycle_that_a_run_leaves_out():
+    # A plain simulation gives its gain over the floor as -800 +- 1,000. Runs that end mid-cycle give 9,100.
+    task, system = draw_case(7011)
+    found = scored("optimal", task, 2**20, system=system)
+    assert found.score is None and found.why_no_score
+
+
 def test_a_short_score_still_spans_whole_cycles():
     assert scored("floor", "SensingBudget", 1024).rate == pytest.approx(0.2, rel=0.03)
 
 
-@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("seed", [1, 2, 7013, slow(7001), slow(7069)])
 def test_a_slice_of_the_slotted_audit(seed):
     assert audit(draw_slotted_case(seed), work=2**16)[:2] == ([], [])

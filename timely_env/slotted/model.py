@@ -1,6 +1,7 @@
 """`Slotted`: the slotted tier's task, as a `TaskModel`."""
 
 import json
+import math
 import warnings
 from collections.abc import Mapping
 from functools import cached_property
@@ -34,8 +35,6 @@ MOST_CAPPED = 1e-3
 class Slotted(TaskModel):
     """In each slot, at most `channels` sources send. A slot's error is the sum of the sources' costs as it starts."""
 
-    burn_in = 256
-
     def __init__(
         self, sources: Any, channels: int = 1, max_rate: float | None = None, actions: str = "subsets"
     ) -> None:
@@ -47,6 +46,9 @@ class Slotted(TaskModel):
         self.observation_space = Box(*self.tables.bounds)
         self.action_space = Box(-1.0, 1.0, (len(sources),)) if self._by_priority else Discrete(len(self.subsets))
         self.round_robin = RoundRobin(len(sources), min(self.channels, self.max_rate or self.channels))
+        # A run fades in and out over half of this. Whole periods of the floor's pace measure its rate without bias.
+        period = self.round_robin.pace.limit_denominator(1024).denominator
+        self.burn_in = 2 * period * math.ceil(128 / period)
         self.floor_mse, self.starts = self.round_robin.steady_state(self.chains)
         self._key = json.dumps([sources, self.channels, self.max_rate], sort_keys=True)
         capped = self._solve() if value_iteration.is_solvable(self.chains, self.channels) else self._bound()
@@ -75,6 +77,8 @@ class Slotted(TaskModel):
             raise ArithmeticError(
                 f"the solver's policy has {self.optimal_mse:g}, and its bound is {lower:g}. Please report this."
             )
+        if self.floor_mse is not None and self.lower_bound <= self.floor_mse < self.optimal_mse:
+            self.optimal_mse = self.floor_mse  # the floor lies inside the bracket, so it is optimal too
         self._best: Scheduler = FromTables(self, found["policies"])
         return found["capped"]
 

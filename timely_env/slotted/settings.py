@@ -15,7 +15,8 @@ from timely_env.utils.files import check_version
 FIELDS = ("sources", "channels", "max_rate")
 KEYWORDS = (*FIELDS, "actions", "system")
 FORMAT = 1
-LEAST_RATE = 1e-4
+#: Below this, the gaps between samples are too long for a run to measure.
+LEAST_RATE = 1e-3
 
 
 def plain_settings(keywords: Mapping[str, Any]) -> dict[str, Any]:

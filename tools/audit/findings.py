@@ -113,7 +113,8 @@ def _against_simulation(case: Case, best: Optimum, names: list[str], work: int) 
     yield from differs("the floor's MSE", runs["floor"].per_time(runs["floor"].error), floor, (OF_MSE + unseen) * floor)
     yield from differs("the floor's rate", rates["floor"], rate, (OF_MSE + unseen) * rate)
     yield from differs("the optimal MSE", priced["optimal"], best.mse, slack)
-    yield from differs("the gain", priced["floor"] - priced["optimal"], floor - best.mse, slack)
+    gain = floor - best.mse + best.price * (rate - budget)  # a floor with an empty battery leaves samples unspent
+    yield from differs("the gain", priced["floor"] - priced["optimal"], gain, slack)
     overspend = rates["optimal"] - rates["floor"] + rate - budget
     if budget and overspend.mean() > noise(overspend) + (0.01 + unseen) * budget:
         yield f"the optimal policy overspends by {overspend.mean() / budget:.1%}"

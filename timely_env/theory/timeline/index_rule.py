@@ -18,7 +18,7 @@ from timely_env.theory.paper_policies import threshold_rule
 from timely_env.theory.renewal.busy_time import turn_moments
 from timely_env.theory.renewal.convolution import busy_time
 from timely_env.theory.renewal.theorems import constant_wait_performance
-from timely_env.theory.rule_evaluation import PairedEvaluation
+from timely_env.theory.rule_evaluation import PairedEvaluation, Reached
 from timely_env.theory.rules import Decision, Plan, Rule
 from timely_env.theory.value_functions.closed_form import TimelineValues
 
@@ -115,8 +115,15 @@ def simulated_plan(system: System) -> Plan:
     """The best level without feedback, by simulation, unless the theorems' policy does better on the same draws."""
     trials = PairedEvaluation(system, TIMELINE, work=2**19)
     depth, _, price = find_level(system, lambda depth: trials.play(index_rule(system, depth)), 1e-3)
-    final, threshold = PairedEvaluation(system, TIMELINE, work=2**22, seed=1), threshold_rule(system, TIMELINE)
-    own, other = (final.reached(rule, price) for rule in (index_rule(system, depth), threshold))
+    finals = [PairedEvaluation(system, TIMELINE, work=2**22, seed=1, tapered=tapered) for tapered in (False, True)]
+
+    def reached(rule: Rule) -> Reached:
+        """Released rewards hold the plain figure. It is biased if the rule repeats, and all its runs end mid-cycle."""
+        plain, tapered = (final.reached(rule, price) for final in finals)
+        return plain if abs(plain.mse - tapered.mse) <= plain.error else tapered
+
+    threshold = threshold_rule(system, TIMELINE)
+    own, other = reached(index_rule(system, depth)), reached(threshold)
     plan = replace(_plan(system, depth, own.mse, price, None), error=own.error)
     unspent = price * (system.max_rate or 0.0) * max(-other.excess - other.excess_error, 0.0)
     return replace(plan, rule=threshold, mse=other.mse, error=other.error) if other.mse + unspent < own.mse else plan
