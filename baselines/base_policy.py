@@ -1,4 +1,4 @@
-"""What Timely's own policies share: the baselines, the learned policies, and those that `meet_budget` shifts."""
+"""What Timely's own policies share: the baselines, the learned policies, and those that are shifted or explore."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -15,6 +15,8 @@ class BasePolicy(ABC):
     observation_space: Any
     action_space: Any
     metadata: Any
+    #: Whether its actions are random.
+    samples = False
     _state: Any = None
 
     @abstractmethod

@@ -20,6 +20,7 @@ from timely_env.monte_carlo.steps import REWARD, Observations
 from timely_env.numerics.decay import Array
 from timely_env.offline.exploration import Exploration, ExploringPolicy
 from timely_env.offline.playing import play
+from timely_env.offline.probabilities import logged_probabilities, why_no_probabilities
 from timely_env.tasks.batches import bounds_of
 from timely_env.tasks.problem import Problem
 from timely_env.tasks.registry import episode_steps, make_problem, spec_for, task_id
@@ -151,8 +152,8 @@ def make_dataset(
     Args:
         task: A task id.
         behaviour: `floor`, which is what a deployed sensor would log; `expert`, the optimum; or `random`. The first two
-            explore. Or any policy that `score` takes. If that samples, its `log_prob(observations, actions)` gives the
-            probabilities. If it is deterministic, pass `exploration`.
+            explore. Or any policy that `score` takes. One with a method `log_prob(observations, actions)` is asked to
+            sample, and that gives the probabilities. For a deterministic one, pass `exploration`.
         steps: The number of steps. The arrays may take up to 4 GiB.
         seed: Picks the task's draws and the behaviour's.
         exploration: The chance of a uniform action, in place of the behaviour's own. 0.1 for `floor` and `expert`.
@@ -163,7 +164,8 @@ def make_dataset(
         The `Dataset`.
 
     Raises:
-        ValueError: If the data would be too large, or the behaviour cannot be played or does not fit the settings.
+        ValueError: If the data would be too large, the behaviour cannot be played or does not fit the settings, or
+            its actions contradict its `log_prob`.
 
     Examples:
         >>> from timely_env.offline import make_dataset
@@ -181,6 +183,8 @@ def make_dataset(
             raise ValueError("the behaviour random is uniform already. Leave exploration and noise out.")
         usage.note("baseline")
         behaviour, exploration = Baseline(problem, name, task), usual if exploration is None else exploration
+    elif exploration is None and hasattr(behaviour, "log_prob"):
+        keywords.setdefault("deterministic", False)
     runner = adapt_with(behaviour, task, keywords)
     problem, rng = runner.problem, np.random.default_rng([seed, STREAM])
     check_size(problem, steps)
@@ -190,18 +194,13 @@ def make_dataset(
     arrays = {name: values[:steps] for name, values in arrays.items()}
     usage.tally[0] += steps
     truncations = (np.arange(1, steps + 1) % length == 0) | (np.arange(steps) == steps - 1)
-    log_probs, why = arrays.pop("log_probs", None), None
+    log_probs, why, clipped = arrays.pop("log_probs", None), None, int(np.sum(arrays.pop("clipped", 0)))
     if straying:
         behaviour = ExploringPolicy(
             _as_predict(behaviour, runner, task), runner.played.has_memory, straying, problem, task
         )
-    elif hasattr(behaviour, "log_prob"):
-        history = {"episode_starts": np.roll(truncations, 1)} if isinstance(behaviour, ExploringPolicy) else {}
-        log_probs = _checked(behaviour.log_prob(arrays["observations"], arrays["actions"], **history), steps)
-    elif runner.played.sampling:
-        why = "this policy samples, and has no method log_prob(observations, actions) that gives its probabilities"
-    else:
-        why = "this policy is deterministic, so it has no density. Pass exploration=0.1 to give it one"
+    elif not (why := why_no_probabilities(behaviour, runner, clipped)):
+        log_probs = logged_probabilities(behaviour, runner, arrays["observations"], arrays["actions"], truncations)
     steps_of = {name: arrays.pop(name) for name in ("observations", "actions", "rewards", "next_observations")}
     return Dataset(
         **steps_of,
@@ -253,15 +252,6 @@ def _as_predict(policy: Any, runner: Runner, task: str) -> Any:
     return ShiftedPolicy(policy, runner if runner.shift else runner.shifted(Shift("wait")), task, {}).predict
 
 
-def _checked(log_probs: Any, steps: int) -> Array:
-    values = np.asarray(log_probs.detach() if hasattr(log_probs, "detach") else log_probs, np.float64)
-    if values.size != steps or not np.isfinite(values).all():
-        raise ValueError(
-            f"log_prob must give one finite number for each of the {steps:,} actions that the policy took."
-        )
-    return values.ravel()
-
-
 class _Log(RunRecorder):
     """Explores beneath the policy, and keeps each step of one episode."""
 
@@ -293,6 +283,8 @@ class _Log(RunRecorder):
         if self._straying:
             step["actions"] = self._straying.sample(chosen, self._rng)
             step["log_probs"] = self._straying.log_prob(chosen, step["actions"])
+        else:
+            step["clipped"] = (within.reshape(actions.shape) != actions).reshape(len(actions), -1).any(axis=1)
         observations, out = super().step(own.as_batch(step["actions"], len(chosen)))
         step |= {name: out[self._problem.infos[name]] for name in ("error", "duration", "samples", "cost")}
         step |= {"regret": self._regrets.record(out)} if self._regrets else {}

@@ -7,9 +7,10 @@ from gymnasium.spaces import Box, Space
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtr, ndtri
 
+from timely_env.baselines.base_policy import BasePolicy
 from timely_env.numerics.decay import Array
 from timely_env.tasks.batches import as_observations, bounds_of
-from timely_env.tasks.problem import PolicyMetadata, Problem
+from timely_env.tasks.problem import Problem
 
 
 class Exploration:
@@ -62,39 +63,28 @@ class Exploration:
         return np.where(inside, np.logaddexp(uniform, rest), -np.inf)
 
 
-class ExploringPolicy:
+class ExploringPolicy(BasePolicy):
     """A policy that samples, and knows the probability of each action. Call it, or use it as an SB3 model.
 
     Attributes:
         exploration: How it strays from the deterministic policy beneath it.
     """
 
+    samples = True
+
     def __init__(self, act: Any, has_memory: bool, exploration: Exploration, problem: Problem, task: str) -> None:
-        self._act, self._has_memory, self.exploration, self._rng = (
-            act,
-            has_memory,
-            exploration,
-            np.random.default_rng(0),
-        )
+        self._beneath, self._has_memory, self.exploration = act, has_memory, exploration
         self.observation_space, self.action_space = problem.observation_space(), problem.action_space()
-        self.metadata: PolicyMetadata = problem.metadata(task)
-        self._state: Any = None
+        self.metadata, self._rng = problem.metadata(task), np.random.default_rng(0)
 
-    def __call__(self, observations: ArrayLike) -> NDArray[Any]:
-        actions, self._state = self.predict(observations, self._state)
-        return actions
+    @property
+    def has_memory(self) -> bool:
+        """Whether it carries state from one step to the next."""
+        return self._has_memory
 
-    def reset(self) -> None:
-        """Start the next call with no memory."""
-        self._state = None
-
-    def predict(
-        self, observation: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> Any:
-        """Draw the actions, and give the state for the next call. It samples whatever `deterministic` says."""
-        batch = as_observations(observation, self.observation_space.shape or ())
-        own, state = self._act(batch, state, episode_start)
-        return self.exploration.sample(own, self._rng)[slice(None) if np.ndim(observation) == batch.ndim else 0], state
+    def _act(self, batch: NDArray[Any], state: Any, episode_start: Any) -> tuple[Any, Any]:
+        own, state = self._beneath(batch, state, episode_start)
+        return self.exploration.sample(own, self._rng), state
 
     def log_prob(self, observations: ArrayLike, actions: ArrayLike, episode_starts: ArrayLike | None = None) -> Array:
         """The log-probability of each action, or in a `Box` its log-density.
@@ -115,7 +105,7 @@ class ExploringPolicy:
     def _own_actions(self, observations: ArrayLike, episode_starts: Any) -> NDArray[Any]:
         batch = as_observations(observations, self.observation_space.shape or ())
         if not self._has_memory:
-            return np.asarray(self._act(batch, None, None)[0])
+            return np.asarray(self._beneath(batch, None, None)[0])
         if episode_starts is None or np.shape(episode_starts) != (len(batch),) or not episode_starts[0]:
             raise ValueError(
                 "this policy has memory, so a probability depends on the episode so far. Pass whole episodes in order, "
@@ -125,6 +115,6 @@ class ExploringPolicy:
         lasts, own = np.append(firsts[1:], len(batch)) - 1, np.empty((len(batch), *(self.action_space.shape or ())))
         for step in range(int((lasts - firsts).max()) + 1):  # the episodes side by side, where a short one stands still
             rows, going = np.minimum(firsts + step, lasts), firsts + step <= lasts
-            actions, state = self._act(batch[rows], state, np.full(rows.size, step == 0))
+            actions, state = self._beneath(batch[rows], state, np.full(rows.size, step == 0))
             own[rows[going]] = np.asarray(actions)[going]
         return own

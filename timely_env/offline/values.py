@@ -14,6 +14,7 @@ from timely_env.monte_carlo.steps import COST, ERROR, REWARD, SAMPLES, Observati
 from timely_env.numerics.decay import Array
 from timely_env.offline.dataset import adapt_with
 from timely_env.offline.playing import play
+from timely_env.offline.probabilities import discrete_chances, why_no_probabilities
 from timely_env.tasks.batches import checked_observations
 from timely_env.tasks.problem import FiniteForm, Problem
 from timely_env.utils import checks, usage
@@ -126,27 +127,20 @@ def _chances(policy: Any, runner: Runner, finite: FiniteForm, seed: int) -> Arra
     """The probability of each action in each state, if the policy has no memory and that can be known."""
     problem, played, space = runner.problem, runner.played, runner.problem.action_space()
     assert isinstance(space, Discrete)
-    if (
-        played.has_memory
-        or not isinstance(runner, BatchRunner)
-        or (played.sampling and not hasattr(policy, "log_prob"))
-    ):
+    if played.has_memory or not isinstance(runner, BatchRunner):
+        return None
+    if played.sampling and why_no_probabilities(policy, runner):
         return None
     rng, every, parts = np.random.default_rng(seed), range(int(space.start), int(space.start) + int(space.n)), []
     for states in np.array_split(finite.observations(), math.ceil(finite.states / MOST_COPIES)):
-        if played.sampling:
-            parts.append(np.exp([np.ravel(policy.log_prob(states, np.full(len(states), one))) for one in every]))
-        else:
-            simulator = problem.simulator_from(states, rng)
-            runner.drive(
-                [run := _FirstActions(simulator, states, simulator.start_outputs(), RolloutSize(len(states), 0, 1))],
-                seed,
-            )
-            parts.append(np.equal.outer(every, run.actions.ravel()))
-    chances = np.hstack(parts)
-    if not np.allclose(chances.sum(axis=0), 1, atol=1e-4):
-        raise ValueError("this policy's log_prob does not sum to 1 over the actions. Correct it, or pass runs=1000.")
-    return chances
+        simulator = problem.simulator_from(states, rng)
+        run = _FirstActions(simulator, states, simulator.start_outputs(), RolloutSize(len(states), 0, 1))
+        runner.drive([run], int(rng.integers(2**31)))
+        taken = run.actions.ravel()
+        parts.append(
+            discrete_chances(policy, runner, states, taken) if played.sampling else np.equal.outer(every, taken)
+        )
+    return np.hstack(parts)
 
 
 def _solved(

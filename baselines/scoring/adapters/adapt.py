@@ -165,7 +165,8 @@ def _runner(
 
 
 def _is_own(policy: Any) -> bool:
-    return isinstance(policy, BasePolicy) and type(policy).__module__.startswith("timely_env.")
+    """Whether it is one of Timely's deterministic policies, which need no trials and no seeding."""
+    return isinstance(policy, BasePolicy) and type(policy).__module__.startswith("timely_env.") and not policy.samples
 
 
 def _check_arguments(policy: Any, wrapper: Any) -> list[str]:
