@@ -29,9 +29,9 @@ def pick_column(reading: Reading, table: pd.DataFrame, wanted: str, option: str)
     return name
 
 
-def is_named_as(name: str, wanted: str) -> bool:
-    """Whether `wanted` names this column, for use before all the columns are known."""
-    return _without_unit(name) == _without_unit(wanted.strip())
+def is_named_as(name: str, *wanted: str) -> bool:
+    """Whether one of `wanted` names this column, for use before all the columns are known."""
+    return any(_without_unit(name) == _without_unit(one.strip()) for one in wanted)
 
 
 def _without_unit(name: str) -> str:

@@ -55,7 +55,7 @@ def read_delays(
 
     `lost_when` is `COLUMN=VALUE`, for a table that marks its lost packets.
     """
-    reading.is_wanted = may_hold_delays if column is None else lambda name: _is_requested(name, column)
+    reading.is_wanted = (lambda name: is_named_as(name, column, *column.split("-"))) if column else may_hold_delays
     source = open_log(reading)
     as_columns = column is not None or lost_when is not None
     if isinstance(source, Text) and column in ("up", "down") and re.search(irtt.SIGNATURE, source.head.lower(), re.M):
@@ -132,8 +132,11 @@ def _from_table(
     kept = ~absent if missing == "skip" else np.ones(len(table), bool)
     reading.skipped(table.index[~kept], "rows with no delay (--missing)")
     times = send_times(reading, others, values, kept, sends)
-    if not in_seconds and times is not None and np.nanmedian(values) > np.ptp(times[kept]):
+    if times is not None and not in_seconds and np.nanmedian(values) > np.ptp(times[kept]):
         raise reading.error(f"{names[-1]!r} names no unit, and in seconds a delay would outlast the log. Pass --unit.")
+    if times is not None and wanted is None and _is_row_spacing(values[kept][:1000], times[kept][:1000]):
+        offer = reading.offer([name for name in table if looks_numeric(table[name])] + reading.nested)
+        raise reading.error(f"{'-'.join(names[::-1])!r} looks like a reporting interval, and not a delay. {offer}")
     warn_of_losses(reading, others, np.isnan(values[kept]).mean(), missing == "lost" or lost_when is not None)
     if times is not None and not table.index.is_unique and (np.diff(times) == 0).mean() > 0.4:
         reading.warnings.append(
@@ -148,8 +151,8 @@ def _from_table(
     return DelayLog(values[rows], in_seconds, None if times is None else times[rows])
 
 
-def _is_requested(name: str, wanted: str) -> bool:
-    return any(is_named_as(name, part) for part in (wanted, *wanted.split("-")))
+def _is_row_spacing(values: Array, times: Array) -> bool:
+    return len(times) >= MIN_ROWS and np.isclose(values, np.median(np.abs(np.diff(times))), 0.01, 0).mean() > 0.8
 
 
 def _requested_columns(reading: Reading, table: pd.DataFrame, wanted: str) -> list[str]:

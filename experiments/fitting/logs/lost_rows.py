@@ -61,5 +61,7 @@ def _skips(cells: pd.Series) -> tuple[int, int]:
     sections = np.cumsum(steps * np.sign(np.median(np.sign(steps)) or 1) < -8) * run_one_way(steps)
     order = np.lexsort((numbers, sections))
     steps = np.diff(numbers[order])[np.diff(sections[order]) == 0]
+    if steps.size and not (steps % (stride := max(np.median(steps), 1))).any():  # it may count in twos or in bytes
+        steps /= stride
     skipped = int(steps.sum() - (steps > 0).sum()) if (steps == 1).any() else 0
     return skipped, int(steps.sum() + sections[-1] + 1)

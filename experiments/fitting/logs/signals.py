@@ -56,7 +56,7 @@ def read_signals(reading: Reading, options: SignalOptions) -> list[Signal]:
     """Every signal in the file that has enough varying readings to fit, by column and then by id."""
     named = options.columns
     reading.option = "--signal"
-    reading.is_wanted = (lambda name: any(is_named_as(name, one) for one in named)) if named else _may_be_signal
+    reading.is_wanted = (lambda name: is_named_as(name, *named)) if named else _may_be_signal
     table, settled = filter_rows(reading, as_table(reading, open_log(reading)))
     chosen = [pick_column(reading, table, name, "--signal") for name in dict.fromkeys(options.columns)]
     plain = [find_column(reading, options.id_column or "")]

@@ -61,7 +61,7 @@ def as_table(reading: Reading, log: Text | pd.DataFrame) -> pd.DataFrame:
         return read_delimited(reading, log)
     reading.warn_unused("JSON", "delimiter", "skip_rows")
     table = read_json_lines(reading, log) if is_json_lines(log) else read_json_document(reading, log)
-    return ripe_atlas.name_columns(reading, table) if ripe_atlas.is_ping_result(table) else table
+    return ripe_atlas.name_columns(reading, table)
 
 
 def _gunzip(reading: Reading, content: bytes) -> tuple[bytes, bool]:

@@ -23,7 +23,7 @@ NUMBER_PATTERN = r"-?\d+(?:[.,]\d+)?"
 _SECONDS = r"^\s*\[(?P<seconds>\d+[.,]\d+)\]\s*"
 #: A Unix time, or a time of day. A date around that is not read, so it may be in any language.
 _STAMP = (
-    r"^\s*[\[(]?(?:(?P<unix>1[2-9]\d{8}(?:\d{3}){0,3}(?:[.,]\d+)?)\b"
+    r"^\s*[\[(]?(?:(?P<unix>1[2-9]\d{8}(?:\d{3}){0,3}(?:[.,]\d+)?)\b|20\d{6}[-_t ]?(?P<hhmmss>\d{6})\b"
     r"|(?:[^=:]{0,40}[ t_-])?(?P<h>\d\d?):(?P<min>\d\d):(?P<s>\d\d(?:[.,]\d+)?)(?:[-+:\dz]|\s?[ap]m\b)*"
     r"(?:(?: [-+\w]{2,5})? 20\d\d\b)?)[\])]?(?:\s*[|:>,;]|\s+- )?\s*"
 )
@@ -69,8 +69,9 @@ class EventBlock:
         if (stamped := self.match(pattern := _SECONDS)).any():
             self.found["stamp"][stamped] = _numbers(self.texts(stamped, pattern).flatten()[0])
         elif (stamped := self.match(pattern := _STAMP)).any():
-            unix, hour, minute, second = map(_numbers, self.texts(stamped, pattern).flatten())
+            unix, digits, hour, minute, second = map(_numbers, self.texts(stamped, pattern).flatten())
             unix /= 1000 ** ((np.log10(unix) - 8) // 3)  # it may count ms, us or ns
+            hour, minute, second = np.fmax([hour, minute, second], [digits // 1e4, digits // 100 % 100, digits % 100])
             self.found["stamp"][stamped] = np.fmax(unix, 3600 * hour + 60 * minute + second)
         self.text = pc.replace_substring_regex(lines, pattern, "", max_replacements=1) if stamped.any() else lines
 

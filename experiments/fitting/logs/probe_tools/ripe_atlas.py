@@ -6,16 +6,13 @@ import pyarrow.compute as pc
 from timely_env.experiments.fitting.logs.reading import Reading
 from timely_env.experiments.fitting.logs.text_table import to_arrow, to_mask
 
-_DELAYS = ("result.rtt", "min", "avg", "max")
-
-
-def is_ping_result(table: pd.DataFrame) -> bool:
-    """Whether a table that was read from JSON has the keys of such results."""
-    return {"prb_id", "sent", "rcvd", "min", "avg", "max"} <= set(table.columns)
+_KEYS, _DELAYS = {"prb_id", "sent", "rcvd", "min", "avg", "max"}, ("result.rtt", "min", "avg", "max")
 
 
 def name_columns(reading: Reading, table: pd.DataFrame) -> pd.DataFrame:
-    """With the unit in the delays' names, and without duplicate replies. A packet with no `rtt` is lost."""
+    """Such results get their unit, and lose duplicate replies. A packet with no `rtt` is lost. Other tables stay."""
+    if not _KEYS.issubset(table.columns):
+        return table
     reading.notes.append("RIPE Atlas ping results, whose delays are in ms")
     if "result.dup" in table:
         duplicate = to_mask(pc.not_equal(to_arrow(table["result.dup"]), ""))

@@ -78,7 +78,7 @@ def test_ping_in_any_language(log, kind, saved_as):
     [
         *("%a %b %d %H:%M:%S UTC %Y: ", "%b %d %H:%M:%S ", "%H:%M:%S.%f ", "[%Y-%m-%d %H:%M:%S] ", "%H:%M:%S|"),
         *("%d.%m.%Y %H:%M:%S,%f - ", "%m/%d/%Y %I:%M:%S %p - ", "%Y-%m-%dT%H:%M:%S+01:00 ", "sam. 14 mars %X "),
-        *("{unix} ", "[{unix}] ", "{unix}250: ", "[{unix}.25] "),
+        *("{unix} ", "[{unix}] ", "{unix}250: ", "[{unix}.25] ", "%Y%m%d-%H%M%S ", "[%Y%m%dT%H%M%S] "),
     ],
 )
 def test_a_stamp_in_front_of_a_line_is_its_time(log, kind, layout):
@@ -115,6 +115,14 @@ def test_a_counter_that_skips_is_a_sign_of_loss(log, name, numbers, spanned):
     assert not warnings(slice(None))
 
 
+@pytest.mark.parametrize("stride", [2, 1400])
+def test_a_sequence_number_may_count_in_longer_steps(log, stride):
+    for kept, skips in ((~LOST, True), (slice(None), False)):
+        rows = "".join(f"{stride * n},{MS[n]}\n" for n in np.arange(60)[kept])
+        read_delays(reading := log("seq,rtt_ms\n" + rows))
+        assert ("skips 5 of 59" in reading.warnings[0]) if skips else not reading.warnings
+
+
 def test_the_suggested_erasure_counts_rows_that_are_marked_lost_too(log):
     rows = "".join(f"{n},{'' if n % 10 == 5 else ms}\n" for n, ms in enumerate(MS) if n % 10 != 3)
     read_delays(reading := log("n,rtt_ms\n" + rows), missing="lost")
@@ -145,6 +153,8 @@ def test_a_file_that_is_not_text_is_refused_as_such(log):
     ("record", "offered"),
     [
         (lambda n, ms: {"sent": 1e9 + n, "received": 1e9 + n + 0.5, "airtime_ms": ms}, "airtime_ms"),
+        (lambda n, ms: {"start": n, "end": n + 1 + ms / 1e5, "srtt": ms}, "srtt"),
+        (lambda n, ms: {"time": 1.7e9 + 5 * n, "duration_s": 5 + ms / 1e5, "srtt": ms}, "srtt"),
         (lambda n, ms: {"value": 100 - ms, "other": ms}, "other"),
         (lambda n, ms: {"took_ms": 99 - ms, "hops": [{"size": n % 7, "rtt_ms": ms}]}, "hops.rtt_ms"),
         (lambda n, ms: {"size": n % 7, "legs": [{"odd": ms}]}, "legs.odd"),
