@@ -16,6 +16,7 @@ from timely_env.baselines import baseline, score
 from timely_env.dynamics import SCHEDULING
 from timely_env.tasks.registry import make_problem
 from timely_env.theory.paper_order import PaperOrder
+from timely_env.theory.scheduling.whittle import Relaxation
 from timely_env.theory.solvers import SchedulingSolver
 
 sys.path.append(str(ROOT / "tools"))
@@ -84,12 +85,19 @@ def test_delays_of_zero_give_another_policy_its_true_mse():
     assert found.constrained_score == pytest.approx(0.537, abs=0.01)
 
 
+@pytest.mark.parametrize("erasure", [0, 0.5, 0.95])
+@pytest.mark.parametrize("max_rate", [None, 0.3, 1e-4])
+def test_whittles_bound_meets_the_optimum_of_one_process(erasure, max_rate):
+    system = System(0, 1, erasure=erasure, max_rate=max_rate)
+    assert -5e-6 < Relaxation(system).lower_bound() / optimum(system, "timeline").mse - 1 < 1e-9
+
+
 @pytest.mark.slow
 def test_a_fleet_under_a_tight_budget_obeys_its_bound():
     weights = np.array([1, 2, 4, 9.0])
     system = System([0] * 4, weights, erasure=0.3, max_rate=1e-4)
     best = optimum(system, "scheduling")
-    assert np.sqrt(weights).sum() ** 2 / (2 * 0.7e-4) <= best.lower_bound * 1.0001 <= best.mse * 1.0001
+    assert np.sqrt(weights).sum() ** 2 / (2 * 0.7e-4) <= best.lower_bound <= best.mse
     assert best.open_share > 0 and not best.exact
     assert_covers(scored("optimal", "SchedulingFleet", 2**18, system=system).mse_interval, best.mse, 6)
 

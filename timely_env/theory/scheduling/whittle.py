@@ -11,7 +11,8 @@ from timely_env.model.system import System
 from timely_env.numerics.decay import Array, ramp, staleness
 from timely_env.theory.renewal.busy_time import turn_moments
 
-POINTS = 1024
+#: The ages of each process: over their whole range, and again around its threshold under the best charge.
+POINTS, NEAR_POINTS = 1024, 64
 
 
 class Relaxation:
@@ -21,13 +22,18 @@ class Relaxation:
     """
 
     def __init__(self, system: System) -> None:
-        rates, variances, law = system.stale_rates[:, None], system.stale_mses[:, None], system.law
+        self._system, rates = system, system.stale_rates[:, None]
         self.most_rate = min(system.service_rate, system.max_rate or np.inf)
-        self.unit = min(law.mean, 1 / float(rates.max()))
+        self.unit = min(system.law.mean, 1 / float(rates.max()))
         oldest = np.where(system.decay_rates[:, None] > 0, 30 / rates, 1e6 * (system.mean_busy + system.floor_wait))
         self.spacing = np.log1p(oldest.max() / self.unit) / (POINTS - 1)
-        self.ages = ages = np.minimum(self.unit * np.expm1(self.spacing * np.arange(POINTS)), oldest)
+        self.ages = np.minimum(self.unit * np.expm1(self.spacing * np.arange(POINTS)), oldest)
+        self.indices, self._costs, self.sample_rates = self._tables(self.ages)
 
+    def _tables(self, ages: Array) -> tuple[Array, Array, Array]:
+        """The indices, least costs and sample rates, where the thresholds are rising rows of `ages`."""
+        system = self._system
+        rates, variances, law = system.stale_rates[:, None], system.stale_mses[:, None], system.law
         # An epoch runs from the age of the last service, through max(that, threshold), for one more turn.
         times, chances = law.atoms
         turn = turn_moments(system.replace(feedback=True))
@@ -40,10 +46,10 @@ class Relaxation:
                 table[k] = below * of(rate * ages[k]) - sums[younger]
         stale += law.transforms(rates)[0]
         error = variances / rates * (ramped + turn.ramp[:, None] + stale * turn.stale[:, None])
-        self._costs = variances * staleness(turn.log_decay[:, None] + rates * ages)
-        indices = (self._costs * (waited / rates + turn.mean) - error) * (1 - system.erasure)
-        self.indices = np.maximum.accumulate(indices, axis=1)
-        self.sample_rates = 1 / ((waited / rates + turn.mean) * (1 - system.erasure))
+        costs = variances * staleness(turn.log_decay[:, None] + rates * ages)
+        indices = (costs * (waited / rates + turn.mean) - error) * (1 - system.erasure)
+        sample_rates = 1 / ((waited / rates + turn.mean) * (1 - system.erasure))
+        return np.maximum.accumulate(indices, axis=1), costs, sample_rates
 
     def index(self, ages: Array) -> Array:
         """Each process's index at `ages`, of shape (K, n)."""
@@ -56,7 +62,10 @@ class Relaxation:
 
     def lower_bound(self) -> float:
         """An MSE that no schedule beats, with or without feedback."""
-        return self.best_charge()[1]
+        cells = (self.indices < self.best_charge()[0]).sum(axis=1, keepdims=True)
+        ends = np.take_along_axis(self.ages, np.clip(cells + np.array([-2, 1]), 0, POINTS - 1), axis=1)
+        ages = np.sort(np.hstack([self.ages, np.linspace(*ends.T, NEAR_POINTS, axis=1)]))
+        return self._best_charge(*self._tables(ages)[:2])[1]
 
     def best_charge(self) -> tuple[float, float]:
         """The charge that gives the highest bound, and that bound.
@@ -65,9 +74,12 @@ class Relaxation:
         MSE is at least the sum of the least costs less the charge on that many. A least cost is concave in
         the charge, so a chord between two of its points keeps the bound safe.
         """
-        top = max(float(self.indices.max()), 1e-300)
+        return self._best_charge(self.indices, self._costs)
+
+    def _best_charge(self, indices: Array, costs: Array) -> tuple[float, float]:
+        top = max(float(indices.max()), 1e-300)
         charges = np.concatenate([[0.0], top * np.geomspace(1e-30, 1, 20_000)])
-        total = sum(np.interp(charges, *row) for row in zip(self.indices, self._costs, strict=True))
+        total = sum(np.interp(charges, *row) for row in zip(indices, costs, strict=True))
         bounds = total - charges * self.most_rate
         return float(charges[bounds.argmax()]), float(bounds.max())
 
