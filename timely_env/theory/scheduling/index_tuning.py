@@ -22,6 +22,8 @@ MOST_OWN_DELAYS, MOST_OWN_WEIGHTS = 4, 8
 MOST_WEIGHTED = 32
 #: Steps times processes: for each process in a first trial, and in each trial that settles the level.
 TRIAL_WORK, LEVEL_WORK = 2**15, 2**21
+#: A rate within this share of the budget spends it.
+ON_BUDGET = 4e-3
 GENERATIONS, TRIALS = 12, 24
 #: How far the first generation strays in the log of the pace, the lead, the haste and the pad.
 SPREADS = (0.12, 0.8, 0.5, 0.0)
@@ -147,13 +149,24 @@ def _on_budget(play: Play, settings: Array, budget: float) -> tuple[Array, float
     slowness = rising_root(lambda one: budget - at(one)[1] if one < 64 else budget, 1.0, 2e-4, stride=1.1)
     found, (mse, rate) = _with(settings, PACE, usual / max(slowness, 1e-3)), at(slowness)
     slower = _with(found, PACE, found[PACE] / 1.04)
-    if abs(rate / budget - 1) > 4e-3 and slowness:  # the rate jumps here, as a process is given up
-        settings = _with(found, PACE, found[PACE] * 1.001)
-        pad = rising_root(lambda one: budget - play(_with(settings, PAD, one))[1], 1.0, 2e-4)
-        found, slower = _with(settings, PAD, pad), _with(settings, PAD, 1.04 * pad + 0.04)
-        mse, rate = play(found)
+    if abs(rate / budget - 1) > ON_BUDGET and slowness:  # the rate jumps here, as a process is given up
+        found = _padded(play, found, budget)
+        (mse, rate), slower = play(found), _with(found, PAD, 1.04 * found[PAD] + 0.04)
     more, fewer = play(slower)
     return found, max((more - mse) / (rate - fewer), 0.0) if fewer < rate else 0.0
+
+
+def _padded(play: Play, settings: Array, budget: float) -> Array:
+    """`settings` at a faster pace, with the pad that spends the budget. The rate may jump with the pad too."""
+
+    def with_pad(faster: Array) -> Array:
+        return _with(faster, PAD, rising_root(lambda pad: budget - play(_with(faster, PAD, pad))[1], 1.0, 2e-4))
+
+    for speed_up in (1.001, 1.01, 1.03, 1.1, 1.3):
+        found = with_pad(_with(settings, PACE, speed_up * settings[PACE]))
+        if abs(play(found)[1] / budget - 1) <= ON_BUDGET:
+            return found
+    return _with(found, PAD, 1.001 * found[PAD])  # the side of the jump that keeps the budget
 
 
 def _evolved(play: Play, price: float, settings: Array, spreads: Array, seed: int) -> tuple[Array, Array]:
