@@ -194,19 +194,6 @@ def chance_tables(by_task: dict[str, list[Entry]]) -> list[Table]:
     return tables
 
 
-def score_grid(by_task: dict[str, list[Entry]], tasks: list[str], names: Sequence[str]) -> Table:
-    """One row a task, and one column for each of `names` that has a score there."""
-    scores: dict[tuple[str, str], Estimate | None] = {
-        (task, name): entry.score for task in tasks for entry in by_task[task] for name in entry.names
-    }
-    names = [name for name in names if any((task, name) in scores for task in tasks)]
-    rows = [
-        [short_name(task), *(with_interval(scores[task, name]) if (task, name) in scores else "" for name in names)]
-        for task in tasks
-    ]
-    return Table("Score by task", ["task", *names], rows)
-
-
 def memory_tables(by_task: dict[str, list[Entry]]) -> list[Table]:
     """For each pair of tasks that differ only in showing the belief: the score that each agent loses without it."""
     tables = []
