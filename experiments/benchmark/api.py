@@ -8,7 +8,7 @@ from timely_env.experiments.benchmark import summary
 from timely_env.experiments.benchmark.catalog import check_agent_names, make_protocol
 from timely_env.experiments.benchmark.job import carry_out, refuse_failures
 from timely_env.experiments.benchmark.protocol import DEFAULT
-from timely_env.model.system_file import SystemLike, as_system
+from timely_env.model.system_file import SystemLike
 from timely_env.utils import checks
 from timely_env.utils.files import PathLike
 
@@ -75,8 +75,7 @@ def run_benchmark(
     named = _named(agents)
     functions = {name: agent for name, agent in named.items() if callable(agent)}
     tasks = [tasks] if isinstance(tasks, str) else tasks
-    chosen = None if system is None else as_system(system)
-    plan = make_protocol(protocol, tasks, list(named), steps, seeds, chosen, functions)
+    plan = make_protocol(protocol, tasks, list(named), steps, seeds, system, functions)
     jobs = checks.whole("jobs", jobs, 1, 1024)
     store, _ = carry_out(plan, None if out is None else Path(out), 0 if jobs == 1 else jobs, scheduler, functions)
     refuse_failures(plan, store)

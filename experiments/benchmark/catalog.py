@@ -1,5 +1,6 @@
 """The kinds of protocol, and the making of one from its name."""
 
+import os
 from collections.abc import Container, Sequence
 from typing import Any
 
@@ -7,10 +8,8 @@ from timely_env.experiments.benchmark.offline import OfflineProtocol
 from timely_env.experiments.benchmark.online.protocol import OnlineProtocol
 from timely_env.experiments.benchmark.protocol import DEFAULT, MAX_SEEDS, Asked, Protocol, is_own, protocol_table
 from timely_env.experiments.benchmark.training import TrainingProtocol
-from timely_env.model.system import System
-from timely_env.tasks.registry import (
-    file_stem,
-)
+from timely_env.model.system_file import SystemLike, as_system
+from timely_env.tasks.registry import any_problem, file_stem
 from timely_env.utils import checks
 
 KINDS: dict[str, type[Protocol]] = {one.kind: one for one in (TrainingProtocol, OnlineProtocol, OfflineProtocol)}
@@ -33,7 +32,7 @@ def make_protocol(
     agents: Sequence[str] | None = None,
     steps: int | None = None,
     seeds: int | None = None,
-    system: System | None = None,
+    system: SystemLike | None = None,
     functions: Container[str] = (),
 ) -> Protocol:
     """A named protocol. With any change, its name is `custom`, so that it is not cited as the original.
@@ -47,16 +46,22 @@ def make_protocol(
         steps = table["steps"]
     comparable = equal and steps == table["steps"] and system is None
     changed = bool(tasks) or seeds is not None or (not comparable if equal else bool(agents) or steps is not None)
+    keywords: dict[str, Any] = {}
+    if system is not None and "model" in (first := any_problem((tasks or table["tasks"])[0], {})).traits:
+        keywords = first.as_json({"system": os.fspath(system) if isinstance(system, os.PathLike) else system})
+        tasks = tasks or table["tasks"][:1]
+    elif system is not None:
+        keywords = {"system": as_system(system).to_dict()}
     shared: dict[str, Any] = {
         "name": "custom" if changed else name,
         "seeds": table["seeds"] if seeds is None else list(range(checks.whole("seeds", seeds, 1, MAX_SEEDS))),
-        "keywords": {} if system is None else {"system": system.to_dict()},
+        "keywords": keywords,
         "beside": name if comparable else None,
         "constrained": table.get("constrained", False),
     }
     kind = KINDS[table["kind"]]
     named = [agent for agent in agents or () if ":" not in agent and agent not in functions]
-    chosen, budgets = kind.plan(table, Asked(tasks, agents, named, steps, system))
+    chosen, budgets = kind.plan(table, Asked(tasks, agents, named, steps, keywords))
     if len({file_stem(task).lower() for task in chosen}) < len(chosen):
         raise ValueError(f"two of {', '.join(chosen)} would share their files' names. Rename one of them.")
     scoring = {key: table[key] for key in kind.scoring_keys}

@@ -15,6 +15,7 @@ from timely_env.experiments.benchmark.custom_agents import Trained
 from timely_env.experiments.benchmark.protocol import Asked, Progress, Run
 from timely_env.experiments.benchmark.records import Result
 from timely_env.experiments.benchmark.training import TrainingProtocol, Watch, learn_and_score
+from timely_env.model.system_file import as_system
 from timely_env.offline.dataset import BEHAVIOURS, check_size, make_dataset
 from timely_env.tasks.registry import make_problem, task_id
 from timely_env.utils import checks, usage
@@ -28,15 +29,16 @@ class OfflineProtocol(TrainingProtocol):
 
     @classmethod
     def plan(cls, table: dict[str, Any], asked: Asked) -> tuple[list[str], dict[str, int]]:
-        tasks, system = asked.tasks, asked.system
-        if system is not None and not tasks:
+        tasks = asked.tasks
+        if asked.keywords and not tasks:
+            system = as_system(asked.keywords["system"])
             tasks = [task_like(system, "bursty" if system.link else "timeline")]
         chosen, agents = list(dict.fromkeys(map(task_id, tasks or table["tasks"]))), asked.agents or table["agents"]
         for agent in asked.named:
             checks.one_of("offline learner", agent, OFFLINE_LEARNERS)
         steps = checks.whole("steps", asked.steps, 1)
         for task in chosen:
-            check_size(problem := make_problem(task, {} if system is None else {"system": system}), steps)
+            check_size(problem := make_problem(task, asked.keywords), steps)
             _check_fit(task, problem.action_space(), agents)
         return chosen, dict.fromkeys(agents, steps)
 

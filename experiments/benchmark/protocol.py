@@ -18,11 +18,7 @@ from timely_env.agents.settings import AGENTS
 from timely_env.builtin.references import BASELINES
 from timely_env.experiments.benchmark import own_tasks
 from timely_env.experiments.benchmark.records import Record, Result
-from timely_env.model.system import System
-from timely_env.tasks.registry import (
-    SHIPPED,
-    file_stem,
-)
+from timely_env.tasks.registry import SHIPPED, file_stem
 from timely_env.utils import checks
 
 if TYPE_CHECKING:
@@ -44,7 +40,7 @@ class Asked(NamedTuple):
     agents: Sequence[str] | None
     named: Sequence[str]
     steps: int | None
-    system: System | None
+    keywords: dict[str, Any]
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from timely_env.experiments.benchmark.decision_maps import probe
 from timely_env.experiments.benchmark.protocol import Asked, Progress, Protocol, Run, is_own
 from timely_env.experiments.benchmark.records import Result, TrainingRecord
 from timely_env.experiments.benchmark.upgrading import with_constrained_score
+from timely_env.model.system_file import as_system
 from timely_env.numerics.decay import Array
 from timely_env.tasks.registry import (
     SHIPPED,
@@ -50,14 +51,15 @@ class TrainingProtocol(Protocol):
 
     @classmethod
     def plan(cls, table: dict[str, Any], asked: Asked) -> tuple[list[str], dict[str, int]]:
-        tasks, system = asked.tasks, asked.system
-        if system is not None and not tasks:
+        tasks = asked.tasks
+        if asked.keywords and not tasks:
+            system = as_system(asked.keywords["system"])
             tasks = [task_like(system, kind) for kind in (["bursty"] if system.link else ["renewal", "timeline"])]
         chosen = list(dict.fromkeys(map(task_id, tasks or table["tasks"])))
         for agent in asked.named:
             checks.one_of("agent", agent, AGENTS)
         budgets = {agent: _budget(agent, table["steps"], asked.steps) for agent in asked.agents or table["agents"]}
-        problems = [make_problem(task, {}) for task in chosen]
+        problems = [make_problem(task, asked.keywords) for task in chosen]
         if not any(can_play(agent, problem) for agent in budgets for problem in problems):
             raise cannot_play(next(iter(budgets)), problems)
         return chosen, budgets

@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from timely_env import load_system
 from timely_env.agents.settings import AGENTS
 from timely_env.experiments.cli.options import TASK_HELP, Options, add_command, count, print_json
 from timely_env.experiments.output.terminal import print_table, tell
@@ -78,11 +77,10 @@ def benchmark(options: Options) -> int:
     from timely_env.experiments.benchmark.catalog import make_protocol
     from timely_env.experiments.benchmark.protocol import DEFAULT
 
-    system = load_system(options.system) if options.system else None
     name = options.protocol or ("tour" if _is_priced(options.out) else DEFAULT)
     agents = _named_agents(options.agent or [])
     renamed = {shown: agent for shown, agent in agents.items() if shown != agent}
-    protocol = make_protocol(name, options.task, list(agents), options.steps, options.seeds, system, renamed)
+    protocol = make_protocol(name, options.task, list(agents), options.steps, options.seeds, options.system, renamed)
     from timely_env.experiments.benchmark.job import carry_out, refuse_failures
     from timely_env.experiments.benchmark.local_workers import usable_cores
 

@@ -37,7 +37,7 @@ class OnlineProtocol(Protocol):
     def plan(cls, table: dict[str, Any], asked: Asked) -> tuple[list[str], dict[str, int]]:
         chosen = list(dict.fromkeys(map(online_task_id, asked.tasks or table["tasks"])))
         for task in chosen:  # a system that it refuses is refused before any work
-            any_problem(task, {} if asked.system is None else {"system": asked.system.to_dict()})
+            any_problem(task, asked.keywords)
         for agent in asked.named:
             checks.one_of("online learner", agent, LEARNERS)
         steps = checks.whole("steps", asked.steps, 1, MAX_LIFETIME_STEPS)

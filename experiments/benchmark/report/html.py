@@ -32,10 +32,11 @@ def write_picture(folder: Path, name: str, figure: Figure, alt: str) -> tuple[st
 def write_page(store: Store, records: Sequence[Record], template: str, **content: Any) -> None:
     """Write `report.html` from a template that extends `base.html.jinja`."""
     manifest = store.manifest()
+    system = manifest["keywords"].get("system", {})  # a slotted task's is shown as it is stored
     pages = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
     page = pages.get_template(template).render(
         protocol=manifest,
-        system=System(**manifest["keywords"]["system"]) if manifest["keywords"] else None,
+        system=System(**system) if "theta" in system else system,
         fingerprints=manifests.fingerprints(manifest),
         unfinished=store.unfinished(),
         versions=sorted(

@@ -111,3 +111,13 @@ def test_the_command_sends_a_modules_model_to_a_cluster_that_lacks_the_module(tm
     assert (scores["still:train"], scores["optimal"]) == pytest.approx((0, 1), abs=0.05)
     (tmp_path / "lab.py").write_text("raise SystemExit(3)")
     assert finish("report", "out", "--json") == rows
+
+
+def test_a_slotted_system_file_takes_the_place_of_the_tasks_own(tmp_path):
+    (path := tmp_path / "pair.toml").write_text("[[sources]]\npenalty = [1, 2, 3, 4]\n" * 2)
+
+    def oldest(task, steps, seed, **keywords):
+        return lambda seen: seen.argmax(axis=1) + 1
+
+    rows, page = run_benchmark(oldest, "slotted-v1", seeds=1, system=path, out=tmp_path / "out")
+    assert rows[0]["mse"] == pytest.approx(3) and "penalty" in page.read_text()  # the ages are always 1 and 2
