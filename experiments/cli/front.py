@@ -8,11 +8,17 @@ from timely_env.baselines import baseline, score
 from timely_env.experiments.cli import options as shared
 from timely_env.experiments.cli.options import Options, print_json
 from timely_env.experiments.output.terminal import print_table, progress_bar, tell
+from timely_env.monte_carlo.agreement import RATE_SLACK
+from timely_env.monte_carlo.estimators import SURE
 from timely_env.tasks.registry import make_problem, short_name
 from timely_env.utils.files import write_whole
 
 #: The budgets, as shares of the rate of the optimum that has none.
 SHARES = (0.9, 0.8, 0.65, 0.5, 0.35, 0.25, 0.15)
+FOR_A_MODEL = (
+    "For a front, a TaskModel must take the keyword max_rate, where None is no budget, and set its optimal and its "
+    "price to suit."
+)
 
 
 class Point(NamedTuple):
@@ -30,11 +36,20 @@ def front(task: str, keywords: dict[str, Any]) -> list[Point]:
     """From the tightest budget to none. Past the last point's rate, more samples no longer lower the MSE."""
 
     def point(max_rate: float | None) -> Point:
-        known = make_problem(task, keywords | {"max_rate": max_rate}).references
+        known = (problem := make_problem(task, keywords | {"max_rate": max_rate})).references
+        if max_rate and "model" in problem.traits:
+            rate, error = known.optimal_rate
+            if rate - SURE * error > (1 + RATE_SLACK) * max_rate:
+                raise ValueError(f"its optimal policy spends {rate / max_rate:.0%} of that. {FOR_A_MODEL}")
         best = known.optimum
         return Point(max_rate or free_rate, best.mse, best.price, best.exact, best.lower_bound, known.floor_mse)
 
     free: dict[str, Any] = keywords | {"max_rate": None}
+    if "model" in make_problem(task, keywords).traits:
+        try:
+            baseline("optimal", task, **free)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{task} has no optimum for max_rate=None ({error}). {FOR_A_MODEL}") from error
     free_rate = score(baseline("optimal", task, **free), task, steps=2**18, **free).adjusted_rate or 0.0
     if not free_rate:
         raise ValueError("the optimum of this task takes no samples, so it has no front. Leave --front out.")

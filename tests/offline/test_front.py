@@ -5,6 +5,9 @@ import json
 import numpy as np
 import pytest
 from helpers import assert_refused, slow
+from toy_tasks import Lazy
+
+from timely_env import register
 
 
 @pytest.mark.parametrize("arguments", [[], ["--task", "TimelineMAF"], slow(["--task", "SlottedAge"])])
@@ -16,6 +19,20 @@ def test_the_prices_are_the_fronts_slopes(timely, arguments):
     assert len(points) == 8 and (np.diff(rates) > 0).all() and prices[-1] == 0 and (mses <= floors + 1e-9).all()
     slopes = -np.diff(mses) / np.diff(rates)  # the front is convex, so each lies between the prices at its ends
     assert (prices[1:] - 1e-4 <= slopes).all() and (slopes <= prices[:-1] + 1e-4).all()
+
+
+class Deaf(Lazy):
+    """It takes a budget, and its `optimal` ignores it."""
+
+    def __init__(self, max_rate=None):
+        self.delay, self.max_rate, self.optimal = 1.0, max_rate, self.floor
+
+
+@pytest.mark.filterwarnings("ignore:the simulation contradicts")
+def test_a_model_whose_optimum_does_not_follow_the_budget_has_no_front(timely):
+    register("Toy/Deaf-v0", Deaf), register("Toy/Lazy-v0", Lazy)
+    assert [one["price"] for one in json.loads(timely("solve", "--task", "Toy/Deaf-v0", "--front", "--json")[1])] == [0]
+    assert_refused(timely("solve", "--task", "Toy/Lazy-v0", "--front"), "keyword max_rate")
 
 
 def test_options_that_would_be_ignored(timely):
