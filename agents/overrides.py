@@ -59,7 +59,7 @@ def names_in(own: Mapping[str, Any]) -> list[str]:
     keys -= {
         "sac": {"noise"},
         "dqn": {"noise", "critic_layers"},
-        "linear-search": {"dual_memory", "dual_gain"},
+        "linear-search": {"dual_memory", "dual_gain", "bound_price"},
     }.get(own["algorithm"], set())
     keys -= set() if "prelude" in own else {"spans"}
     keys -= set() if "gamma" in own else {"normalize"}

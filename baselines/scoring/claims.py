@@ -63,7 +63,7 @@ def _figures(problem: Problem, floor: Totals, optimal: Totals) -> Iterator[tuple
     yield ("floor",), Figure("the floor's rate", floor.rate(), known.floor_rate, known.floor_rate or 1.0, rate_slack)
     if known.best == "floor":
         return
-    slack = known.error + GAIN_SLACK * abs(gain) + ERRORS * known.gain_error
+    slack = known.error + GAIN_SLACK * abs(gain)
     priced, rate = optimal._replace(controlled=None).penalised(known.price), optimal.rate()
     found = priced._replace(value=priced.value - known.price * budget)
     yield ("optimal",), Figure("the optimal MSE", found, known.optimal_mse, size, slack)
@@ -73,4 +73,7 @@ def _figures(problem: Problem, floor: Totals, optimal: Totals) -> Iterator[tuple
     if budget and rate.value > budget:
         yield ("optimal",), Figure("the optimal rate", rate, budget, budget, RATE_SLACK * budget)
     found = difference(floor.penalised(known.price), optimal.penalised(known.price))
-    yield ("floor", "optimal"), Figure("the optimum's gain over the floor", found, gain, size, slack)
+    yield (
+        ("floor", "optimal"),
+        Figure("the optimum's gain over the floor", found, gain, size, slack + ERRORS * known.gain_error),
+    )

@@ -227,7 +227,7 @@ def _score(options: Options, policy: Any, name: str, steps: int | None, more: di
     pairs = (result.constrained_score, result.constrained_interval), (result.score, result.interval)
     constrained, priced = (None if value is None or ends is None else (value, *ends) for value, ends in pairs)
     cells = score_cells(constrained, priced, vars(result), result.constrained_regret_interval != result.regret_interval)
-    title = task if result.exact else f"{task}, against the best known policy"
+    title = task if result.exact or priced is None else f"{task}, against the best known policy"
     print_table(["policy", *cells], [[label([name], result.exact), *cells.values()]], title)
     print(f"Played {result.played}.")
     if result.open_share:

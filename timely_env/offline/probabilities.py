@@ -54,7 +54,7 @@ def discrete_chances(policy: Any, runner: Runner, observations: NDArray[Any], ta
     """Each action's probability, in a row for each. They must sum to 1, and fit the actions that were `taken`."""
     space = runner.problem.action_space()
     assert isinstance(space, Discrete)
-    every = np.arange(space.start, space.start + space.n)
+    every = int(space.start) + np.arange(int(space.n))
     chances = np.exp([_log_prob(policy, runner, observations, np.full(len(taken), one)) for one in every])
     if not np.allclose(chances.sum(axis=0), 1, atol=1e-4):
         raise ValueError("this policy's log_prob does not sum to 1 over the actions. Correct it.")

@@ -35,6 +35,8 @@ MOST_CAPPED = 1e-3
 class Slotted(TaskModel):
     """In each slot, at most `channels` sources send. A slot's error is the sum of the sources' costs as it starts."""
 
+    burn_in: int
+
     def __init__(
         self, sources: Any, channels: int = 1, max_rate: float | None = None, actions: str = "subsets"
     ) -> None:

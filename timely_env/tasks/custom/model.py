@@ -52,13 +52,14 @@ class TaskModel(ABC):
         action_space: The same. An action outside a `Box` is clipped. For `meet_budget`, a larger first entry must mean
             fewer samples, and so must action 0 of a `Discrete`.
         max_rate: The budget in samples per unit time, or None for no budget.
-        price: The budget's Lagrange multiplier, where it binds.
+        price: The budget's Lagrange multiplier, where it binds. The reward charges it for each sample.
         optimal_mse: The exact long-run error of `optimal`, if that is truly optimal.
         optimal_error: If `optimal` is only the best known, and `optimal_mse` your estimate, the standard error of that.
         floor_mse: The exact long-run error of `floor`. Without it, a simulation gives that.
         lower_bound: An error that no policy beats. Where `optimal` is only the best known, the reward holds it.
         episode_steps: The steps after which `gym.make` truncates an episode. Set it on the class.
-        burn_in: The steps in which a run forgets `initial`. A score leaves them out.
+        burn_in: The steps in which a run forgets `initial`. A score leaves them out. By default, a simulation of
+            `floor` and `optimal` finds them.
         work: How much work a step is, such as its number of sources. Above 8, a score takes fewer steps.
         owners: If an action has an entry for each source, the source that each entry of an observation is about. `ppo`
             then learns one small network that the sources share.
@@ -73,7 +74,7 @@ class TaskModel(ABC):
     floor_mse: float | None = None
     lower_bound: float | None = None
     episode_steps: int = 256
-    burn_in: int = 128
+    burn_in: int | None = None
     work: int = 1
     owners: ArrayLike | None = None
 

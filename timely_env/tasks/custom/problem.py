@@ -3,6 +3,7 @@
 import copy
 import inspect
 import json
+import math
 import warnings
 from collections.abc import Mapping
 from functools import cached_property
@@ -12,7 +13,7 @@ import cloudpickle
 import numpy as np
 from gymnasium.spaces import Space
 
-from timely_env.monte_carlo.steps import INFO_KEYS, Observations, Reward, StepProfile
+from timely_env.monte_carlo.steps import INFO_KEYS, Observations, Reward
 from timely_env.numerics.decay import Array
 from timely_env.tasks.custom.model import TaskModel
 from timely_env.tasks.custom.references import ModelReferences
@@ -37,11 +38,11 @@ class ModelProblem(Problem):
         self.traits = ("model", *["per-source"] * (self.owners is not None), *["unsolved"] * (not has_optimal(model)))
         self.max_rate, self.can_overspend = model.max_rate, model.max_rate is not None
         self.episode_steps = model.episode_steps
-        self.profile = StepProfile(model.burn_in, taper=model.burn_in // 2, sources=model.work)
         self.infos = {key: INFO_KEYS.index(key) for key in ("duration", "error", "samples", "cost")}
         self.actions = SpaceActions(model.action_space)
         self.render_modes = ["human", "rgb_array"] * hasattr(model, "draw") + ["ansi"] * hasattr(model, "text")
-        self.references = ModelReferences(model, self.actions, self.profile, has_optimal(model))
+        self.references = ModelReferences(model, self.actions, has_optimal(model))
+        self.profile = self.references.profile
 
     def __reduce__(self) -> tuple[Any, ...]:
         return model_problem, (type(self.model), self._keywords)
@@ -73,13 +74,17 @@ class ModelProblem(Problem):
 
     @cached_property
     def reward(self) -> Reward:
-        """The Lagrangian, over the floor's mean error in a step. With no optimum, it is minus the error."""
+        """The Lagrangian, over the floor's mean error in a step. With no optimum, it is minus the priced error."""
         known, bound = self.references, self.model.lower_bound
         if "unsolved" in self.traits:
-            return Reward()
+            return Reward(charge=known.price)
         mse = known.optimal_mse if known.exact or bound is None else bound
         scale = float(f"{abs(known.floor_step[0]):.2g}") or 1.0
         return Reward(mse + known.price * (self.max_rate or 0.0), known.price, scale)
+
+    @property
+    def idle_mse(self) -> float:
+        return self.references.idle_mse if self.max_rate else math.inf
 
     @cached_property
     def samples_per_step(self) -> float:

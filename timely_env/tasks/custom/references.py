@@ -1,5 +1,6 @@
 """A `TaskModel`'s reference policies, and what one fixed simulation shows of them and of the model's claims."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -8,8 +9,10 @@ from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box, Discrete
+from gymnasium.vector.utils import batch_space
 
 from timely_env.monte_carlo.agreement import RATE_SLACK, Figure
+from timely_env.monte_carlo.burn_in import LEAST_BURN_IN, MOST_STEPS, RUNS, burn_in_for
 from timely_env.monte_carlo.estimators import SURE, Estimate, difference
 from timely_env.monte_carlo.rollout import FIRST_SEED, Totals, roll_out, size_for
 from timely_env.monte_carlo.steps import Observations, Reward, StepProfile
@@ -22,15 +25,17 @@ from timely_env.utils import checks
 
 #: The steps of the fixed simulation, and the most steps times sources. A released task's reward depends on both.
 STEPS, WORK = 2**20, 2**22
+#: Where runs are found to forget slowly, it is longer in proportion, by up to this factor.
+MOST_LONGER = 16
 Change = Callable[[Array], Array]
 
 
 class ModelReferences(References):
     """What the model claims, unless the simulation contradicts it. What it does not claim is simulated."""
 
-    def __init__(self, model: TaskModel, actions: SpaceActions, profile: StepProfile, has_optimal: bool) -> None:
-        self._model, self._actions, self._profile, self._name = model, actions, profile, type(model).__name__
-        self._size = size_for(profile, min(STEPS, WORK // profile.sources))
+    def __init__(self, model: TaskModel, actions: SpaceActions, has_optimal: bool) -> None:
+        self._model, self._actions, self._name = model, actions, type(model).__name__
+        self._use_burn_in(model.burn_in or LEAST_BURN_IN)
         self._others = dict(model.baselines())
         if taken := {"floor", "optimal"} & set(self._others):
             raise ValueError(f"{self._name}.baselines has the name {min(taken)}. Give that policy as its own method.")
@@ -43,8 +48,33 @@ class ModelReferences(References):
                 raise ValueError(f"{self._name}.{attribute} must be finite, got {value}. Leave it None if unknown.")
         if model.optimal_mse is not None and not has_optimal:
             raise ValueError(f"{self._name}.optimal_mse needs the policy that reaches it. Add a method optimal.")
-        for name in dict.fromkeys(("floor", self.best)):
+        references = list(dict.fromkeys(("floor", self.best)))
+        for name in references:
             self.policy(name)
+        found = {} if model.burn_in else {name: self._burn_in_of(name) for name in references}
+        self._unsettled = [name for name, steps in found.items() if steps is None]
+        self._use_burn_in(max([self.profile.memory, *filter(None, found.values())]))
+        if model.max_rate is not None and not self._ever_samples():
+            raise ValueError(
+                f"{self._name} has a budget, but transition counts no samples under floor or under random actions. "
+                "Give each step's number as Outcome(..., samples=...)."
+            )
+
+    def _use_burn_in(self, steps: int) -> None:
+        self.profile = StepProfile(steps, taper=steps // 2, sources=self._model.work)
+        longer = 1 if self._model.burn_in else min(steps // LEAST_BURN_IN, MOST_LONGER)
+        self._size = size_for(self.profile, longer * min(STEPS, WORK // self.profile.sources))
+
+    def _burn_in_of(self, name: str) -> int | None:
+        envs = min(max(RUNS * 8 // self.profile.sources, 64), RUNS)
+        return burn_in_for(self._simulator(envs), self._actor(name, envs))
+
+    def _ever_samples(self) -> bool:
+        if self._floor.samples.any():
+            return True
+        space = batch_space(copy.deepcopy(self._model.action_space), self._size.envs)
+        space.seed(0)
+        return bool(self._run("floor", lambda actions: np.reshape(space.sample(), actions.shape) * 1.0).samples.any())
 
     def policy(self, name: str) -> Predict:
         name = checks.one_of("baseline", name, self.names)
@@ -54,21 +84,28 @@ class ModelReferences(References):
         actions, repeated = (predict(observations, None, np.ones(COPIES, bool))[0] for _ in range(2))
         check_actions(self._model, name, actions, COPIES)
         if not np.array_equal(actions, repeated):
-            raise ValueError(f"{self._name}.{name} gave two results for one observation. It must not draw at random.")
+            raise ValueError(
+                f"{self._name}.{name} gave two results for one observation. It must not draw at random. To "
+                "randomise it, put a random number in the observation."
+            )
         return predict
 
     def _simulator(self, envs: int) -> ModelSimulator:
-        return simulator_of(self._model, self._actions, self._profile, envs, Reward())
+        return simulator_of(self._model, self._actions, self.profile, envs, Reward())
 
-    def _run(self, name: str, change: Change | None = None) -> Totals:
-        predict, state, envs = self.policy(name), None, self._size.envs
+    def _actor(self, name: str, envs: int, change: Change | None = None) -> Callable[[Observations], Array]:
+        predict, state = self.policy(name), None
 
         def act(observations: Observations) -> Array:
             nonlocal state
             actions, state = predict(observations, state, np.full(envs, state is None))
             return (change or np.asarray)(self._actions.as_batch(actions, envs))
 
-        totals = roll_out(self._simulator(envs), act, self._size, FIRST_SEED)
+        return act
+
+    def _run(self, name: str, change: Change | None = None) -> Totals:
+        envs = self._size.envs
+        totals = roll_out(self._simulator(envs), self._actor(name, envs, change), self._size, FIRST_SEED)
         if not totals.duration.all():
             raise ValueError(f"{self._name}.transition lets no time pass under {name}. Give each step its duration.")
         return totals
@@ -138,9 +175,9 @@ class ModelReferences(References):
         if model.max_rate is None or model.optimal_mse is None or model.optimal_error is not None:
             return
         if isinstance(space, Box) and space.is_bounded():
-            first = (np.arange(space.low.size) == 0).reshape(space.shape) * (space.high - space.low)
             for share in (-0.02, 0.02):
-                yield "a shift of its first action", self._run("optimal", functools.partial(np.add, share * first))
+                shift = functools.partial(np.add, share * _first_width(space))
+                yield "a shift of its first action", self._run("optimal", shift)
         elif isinstance(space, Discrete):
             for action in (int(space.start), int(space.start) + int(space.n) - 1):
                 rng = np.random.default_rng(0)
@@ -156,7 +193,11 @@ class ModelReferences(References):
             1 + RATE_SLACK
         ):
             faults.append(f"{self._name}.floor spends {rate.value / model.max_rate:.1%} of max_rate")
-        return [f"the simulation contradicts what this task claims: {fault}." for fault in faults]
+        return [f"the simulation contradicts what this task claims: {fault}." for fault in faults] + [
+            f"under {self._name}.{name}, the MSE or the rate still drifts after {MOST_STEPS:,} steps, so its figures "
+            "are not long-run ones. Bound the error, start initial nearer the steady state, or set burn_in."
+            for name in self._unsettled
+        ]
 
     @cached_property
     def exact(self) -> bool:
@@ -230,6 +271,18 @@ class ModelReferences(References):
         return float(self._floor.error.mean()) / steps, float(self._floor.duration.mean()) / steps
 
     @cached_property
+    def idle_mse(self) -> float:
+        """The MSE of the actions that sample least: the first of a `Discrete`, or the top of a `Box`'s first entry."""
+        space = self._model.action_space
+        if isinstance(space, Discrete):
+            totals = self._run("floor", lambda actions: np.full_like(actions, space.start))
+        elif isinstance(space, Box) and space.is_bounded():
+            totals = self._run("floor", functools.partial(np.add, _first_width(space)))
+        else:
+            return math.inf
+        return totals.penalised(0.0).value
+
+    @cached_property
     def optimum(self) -> Optimum:
         mse, bound, gain = self.optimal_mse, self._model.lower_bound, self.gain
         if self.exact:
@@ -256,6 +309,11 @@ class ModelReferences(References):
 
 def _without_memory(function: Callable[[Any], Any], observations: Any, state: Any, starts: Any) -> tuple[Any, None]:
     return function(observations), None
+
+
+def _first_width(space: Box) -> Array:
+    """An action that is 0 but for its first entry, which is the width of the box."""
+    return (np.arange(space.low.size) == 0).reshape(space.shape) * (space.high - space.low)
 
 
 def _now_and_then(action: int, rng: np.random.Generator, actions: Array) -> Array:

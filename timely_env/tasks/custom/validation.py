@@ -64,7 +64,8 @@ def _check_attributes(model: TaskModel) -> None:
     if model.max_rate is not None:
         checks.positive(f"{name}.max_rate", model.max_rate)
     for attribute in ("burn_in", "work", "episode_steps"):
-        checks.whole(f"{name}.{attribute}", getattr(model, attribute), 1)
+        if attribute != "burn_in" or model.burn_in is not None:
+            checks.whole(f"{name}.{attribute}", getattr(model, attribute), 1)
     if model.owners is not None:
         owners, sources = np.asarray(model.owners), range(*model.action_space.shape or (0,))
         if owners.shape != model.observation_space.shape or set(owners.ravel().tolist()) != set(sources):

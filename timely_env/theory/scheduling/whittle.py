@@ -64,7 +64,7 @@ class Relaxation:
         """An MSE that no schedule beats, with or without feedback."""
         cells = (self.indices < self.best_charge()[0]).sum(axis=1, keepdims=True)
         ends = np.take_along_axis(self.ages, np.clip(cells + np.array([-2, 1]), 0, POINTS - 1), axis=1)
-        ages = np.sort(np.hstack([self.ages, np.linspace(*ends.T, NEAR_POINTS, axis=1)]))
+        ages = np.sort(np.hstack([self.ages, np.linspace(ends[:, 0], ends[:, 1], NEAR_POINTS, axis=1)]))
         return self._best_charge(*self._tables(ages)[:2])[1]
 
     def best_charge(self) -> tuple[float, float]:
