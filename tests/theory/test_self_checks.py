@@ -85,6 +85,18 @@ def test_delays_of_zero_give_another_policy_its_true_mse():
     assert found.constrained_score == pytest.approx(0.537, abs=0.01)
 
 
+def test_runs_that_keep_in_step_are_measured_without_bias():
+    system = System((2e-4, 6e-5), (1.9, 2.3), max_rate=0.01)
+    max_wait, periods = gym.make("Timely/Scheduling-v0", system=system).unwrapped.max_wait, np.array([215.0, 187.0])
+
+    def on_two_clocks(observations):
+        left = periods - 2 * observations / (1 - observations)
+        return np.column_stack([2 * np.maximum(left.min(axis=1), 0) / max_wait - 1, -left / 1e3])
+
+    short, long = (score(on_two_clocks, "Scheduling", system=system, steps=steps) for steps in (2**16, 2**21))
+    assert short.mse == pytest.approx(long.mse, abs=0.03) and short.score == pytest.approx(long.score, abs=0.005)
+
+
 @pytest.mark.parametrize("erasure", [0, 0.5, 0.95])
 @pytest.mark.parametrize("max_rate", [None, 0.3, 1e-4])
 def test_whittles_bound_meets_the_optimum_of_one_process(erasure, max_rate):
@@ -166,7 +178,9 @@ def test_solve_says_when_a_real_timeline_differs(timely):
     assert "timeline" not in timely("solve", "--theta", 0.5, "--sigma2", 1)[1]
 
 
-@pytest.mark.parametrize("seed", [8, 11, 34, 44, 63, slow(194), slow(198), slow(7011), *map(slow, range(64, 80))])
+@pytest.mark.parametrize(
+    "seed", [8, 11, 34, 44, 63, slow(194), slow(198), slow(7011), slow(20014), *map(slow, range(64, 80))]
+)
 def test_a_slice_of_the_audit(seed):
     with warnings.catch_warnings():
         warnings.simplefilter("default")

@@ -13,9 +13,12 @@ from timely_env.dynamics.draws import Block, draw_turns
 from timely_env.dynamics.events import Sample, Turn
 from timely_env.dynamics.timeline import Timeline
 from timely_env.model.system import System
-from timely_env.monte_carlo.steps import BUSY, DURATION, WAIT
+from timely_env.monte_carlo.steps import BUSY, DURATION, WAIT, StepProfile
 from timely_env.numerics.decay import Array
 from timely_env.numerics.jit import helper
+
+#: The steps over which a measurement fades in and out, where it must.
+TAPER = 512
 
 
 @helper
@@ -95,6 +98,12 @@ class Scheduling(Dynamics):
     picks_process = True
     step, observe = _step, _observe
     events, replay = _Events(), SampleReplay()
+
+    def profile(self, system: System) -> StepProfile:
+        """Where the delays vary little against a step's length, runs keep in step, and so must fade in and out."""
+        count, spread = system.processes, np.ptp(system.law.exceeded(np.array([0.1, 0.9])))
+        in_step = count > 1 and spread < (system.mean_busy + system.floor_wait) / system.samples_per_cycle / 2
+        return super().profile(system)._replace(taper=TAPER // count * count if in_step else 0)
 
     def observation_size(self, system: System) -> int:
         return system.processes
