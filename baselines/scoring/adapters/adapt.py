@@ -17,7 +17,7 @@ from timely_env.baselines.base_policy import BasePolicy
 from timely_env.baselines.scoring.adapters import nested_observations, rebuilding_wrappers, sb3_models, wrapper_stacks
 from timely_env.baselines.scoring.adapters.behaviour_checks import ROWS, Behaviour, examine
 from timely_env.baselines.scoring.adapters.calling_conventions import Layout, check_policy, ways_to_call
-from timely_env.baselines.scoring.adapters.contract import refusal, unsupplied
+from timely_env.baselines.scoring.adapters.contract import parameters_of, refusal, unsupplied
 from timely_env.baselines.scoring.adapters.description import Played
 from timely_env.baselines.scoring.adapters.isolation import PolicyState
 from timely_env.baselines.scoring.adapters.metadata import episode_steps_for, problem_for
@@ -172,7 +172,9 @@ def _is_own(policy: Any) -> bool:
 def _check_arguments(policy: Any, wrapper: Any) -> list[str]:
     """Refuse a `predict` that would lose its action masks, and warn of anything else that it is not given."""
     names = unsupplied(policy)
-    masks = [name for name in names if "mask" in name]
+    # Beside a state, a plain `mask` is the old name of `episode_start`.
+    takes_state = "state" in parameters_of(getattr(policy, "predict", policy))
+    masks = [name for name in names if "mask" in name and not (name == "mask" and takes_state)]
     if masks and wrapper is not False and sb3_models.may_have_had_masks(policy):
         why = (
             f"Its predict takes {masks[0]}, which score cannot supply. If it was trained with no masks and no "

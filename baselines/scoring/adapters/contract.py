@@ -8,8 +8,9 @@ from typing import Any
 
 #: From observations, the last state and the episode starts, to the policy's output and its next state.
 Predict = Callable[..., tuple[Any, Any]]
-#: The names under which a function may take back the state that it returned.
+#: Names that suggest a recurrent state, and those of them that leave no doubt, as `hidden_size` does.
 STATE_NAME = re.compile(r"state|hidden|memory|carry|^h[cxs0]?$|^(rnn|lstm|gru)")
+_SURELY_STATE = re.compile(r"(state|hidden|memory|carry)s?_?(in|prev|t|0)?$|^(h[cxs0]?|(rnn|lstm|gru)(_h[cxs]*)?)$")
 TEMPLATE = """class MyPolicy:
     def predict(self, observations, state=None, episode_start=None, deterministic=True):
         # observations is a NumPy batch. state is what you returned last, or None at first.
@@ -70,7 +71,8 @@ def as_predict(target: Any, call: Callable[..., Any], deterministic: bool, key: 
     settable += ("deterministic",) * isinstance(defaults.get("deterministic"), bool)
     unset = [name for name, value in defaults.items() if value is None or value is empty or name in settable]
     free = [name for name in unset if name not in _bound(target)]
-    state_name = "state" if "state" in free else next(filter(STATE_NAME.search, free), None)
+    states = [name for name in free if (STATE_NAME if defaults[name] is empty else _SURELY_STATE).search(name)]
+    state_name = "state" if "state" in free else next(iter(states), None)
     held = next(filter(STATE_NAME.search, defaults), None)
     needs_state = state_name is not None and defaults[state_name] is empty
 

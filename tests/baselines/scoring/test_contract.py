@@ -72,6 +72,22 @@ def test_memory_is_never_lost_in_silence():
             scored(policy)
 
 
+@pytest.mark.parametrize("name", ["statement", "hidden_size", "memory_limit", "state_dim"])
+def test_a_second_output_is_not_passed_to_a_parameter_that_only_sounds_like_a_state(name):
+    exec(f"def policy(x, {name}=None): return line(x) * ({name} is None), x[:, 0]", names := {"line": line})
+    with pytest.raises(ValueError, match=f"go back in as {name}"):
+        scored(names["policy"])
+
+
+def test_the_old_name_of_episode_start_is_no_action_mask():
+    class Old:
+        def predict(self, observation, state=None, mask=None, deterministic=False):
+            return line(observation), None
+
+    with pytest.warns(UserWarning, match="takes mask, and is given none"):
+        assert_is_the_line(scored(Old()))
+
+
 def test_the_manual_shows_the_template_first():
     assert (ROOT / "docs" / "scoring.md").read_text().split("```")[1] == f"py\n{TEMPLATE}\n"
     with pytest.raises(TypeError, match="class MyPolicy"):
