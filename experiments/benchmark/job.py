@@ -125,6 +125,6 @@ def refuse_failures(protocol: Protocol, store: Store) -> None:
     """Raise if any of the protocol's runs has no result."""
     if failed := [run for run in protocol.runs() if not store.has(run)]:
         raise ValueError(
-            f"{len(failed)} runs failed, the first with: {store.unfinished()[failed[0].name]} "
+            f"{len(failed)} runs failed, the first with: {store.unfinished()[failed[0].name].rstrip('.')}. "
             f"See {store.folder / 'failures'}, and repeat the command to retry."
         )
