@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.error import ResetNeeded
 
-from timely_env.monte_carlo.steps import OUTPUTS, REWARD, Observations
+from timely_env.monte_carlo.steps import REWARD, Observations
 from timely_env.tasks.env_base import EnvBase, refuse_options
 from timely_env.tasks.renderer import RENDER_FPS, RENDER_MODES
 from timely_env.utils import usage
@@ -73,8 +73,7 @@ class TimelyEnv(EnvBase, gym.Env):
         EnvBase.__init__(self, task, render_mode, keywords)
         self.observation_space = self.traced_space()
         self.action_space = self.problem.action_space()
-        self._as_batch, self._rows = self.problem.actions.as_one, tuple(self.problem.infos.items())
-        self._whole_infos = [key for key, row in self._rows if row >= OUTPUTS]
+        self._as_batch = self.problem.actions.as_one
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -85,7 +84,7 @@ class TimelyEnv(EnvBase, gym.Env):
         observations, out = self.simulator.reset(self.np_random)
         if self.renderer:
             self.renderer.restart(self.simulator)
-        info = self._as_info(out.ravel().tolist())
+        info = self._as_info(out.ravel().tolist(), int)
         if self.regret_log:
             self.regret_log.restart(self.simulator, out)
             info["regret"] = 0.0
@@ -99,16 +98,10 @@ class TimelyEnv(EnvBase, gym.Env):
         if self.renderer:
             self.renderer.record(out)
         values = out.ravel().tolist()
-        info = self._as_info(values)
+        info = self._as_info(values, int)
         if self.regret_log:
             info["regret"] = float(self.regret_log.record(out, observations)[0])
         return observations[0], values[REWARD], False, False, info
-
-    def _as_info(self, values: list[float]) -> dict[str, Any]:
-        info: dict[str, Any] = {key: values[row] for key, row in self._rows}
-        for key in self._whole_infos:
-            info[key] = int(info[key])
-        return info
 
     def close(self) -> None:
         if self.renderer:

@@ -7,7 +7,7 @@ from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from timely_env.monte_carlo.steps import OUTPUTS, REWARD, Observations
+from timely_env.monte_carlo.steps import REWARD, Observations
 from timely_env.numerics.decay import Array
 from timely_env.tasks.env_base import EnvBase, refuse_options
 from timely_env.tasks.renderer import RENDER_FPS, RENDER_MODES
@@ -72,7 +72,6 @@ class TimelyVectorEnv(EnvBase, VectorEnv):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._everyone = np.ones(self.num_envs, dtype=bool)
         self._everyone.flags.writeable = False  # every info shares it
-        self._rows = tuple(self.problem.infos.items())
         self._masks = {f"_{key}": self._everyone for key in self.problem.infos}
         self._steps = 0
 
@@ -111,7 +110,7 @@ class TimelyVectorEnv(EnvBase, VectorEnv):
         infos = self._infos(out)
         if self.regret_log:
             infos["regret"], infos["_regret"] = self.regret_log.record(out, observations), self._everyone
-        self._steps += 1
+        vars(self)["_steps"] += 1  # past `__setattr__`, which is slow
         if self._steps == self.max_episode_steps:
             truncated[:] = True
             if self.metadata["autoreset_mode"] is AutoresetMode.SAME_STEP:
@@ -129,7 +128,4 @@ class TimelyVectorEnv(EnvBase, VectorEnv):
             self.renderer.close()
 
     def _infos(self, out: Array) -> dict[str, Any]:
-        infos: dict[str, Any] = self._masks.copy()
-        for key, row in self._rows:
-            infos[key] = out[row] if row < OUTPUTS else out[row].astype(np.int64)
-        return infos
+        return self._masks | self._as_info(out, np.int64)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 from numpy.typing import ArrayLike, NDArray
 
 from timely_env.model.system import FIELDS
+from timely_env.monte_carlo.steps import INFO_KEYS
 from timely_env.tasks.problem import Problem
 from timely_env.tasks.registry import SHIPPED, any_problem, names_a_class, task_id
 from timely_env.tasks.regret_log import RegretLog
@@ -46,12 +47,23 @@ class EnvBase:
             raise ValueError("this task does not render. Give its TaskModel a method draw or text.")
         self.render_mode = render_mode and checks.one_of("render_mode", render_mode, problem.render_modes)
         self.renderer = Renderer(self.render_mode, problem) if self.render_mode else None
+        self._absent_infos = [key for key in INFO_KEYS if key not in problem.infos]
+        self._whole_infos = [(key, row) for key, row in problem.infos.items() if key not in INFO_KEYS]
         self.regret_log: RegretLog | None = None
         self.problem = problem
 
     def _name_of(self, task: Any) -> str:
         """The full id. A `TaskModel` is named for its class until a spec gives it an id."""
         return task_id(task) if isinstance(task, str) and not names_a_class(task) else str(import_path(task) or task)
+
+    def _as_info(self, out: Any, as_whole: Callable[[Any], Any]) -> dict[str, Any]:
+        """A simulator's outputs by name. They are written out, as a loop would slow a step by a tenth."""
+        info = {"wait": out[0], "duration": out[1], "error": out[2], "samples": out[3], "busy": out[4], "cost": out[5]}
+        for key in self._absent_infos:
+            del info[key]
+        for key, row in self._whole_infos:
+            info[key] = as_whole(out[row])
+        return info
 
     def __getattr__(self, name: str) -> Any:
         if "problem" in vars(self) and name in (settings := self.problem.settings()):

@@ -53,9 +53,10 @@ class PaperOrder(Rule):
             return Decision(self.rule.decide(Observed(ages, ages[0])).wait, np.zeros(count, np.intp))
         before = _Memory(*(np.zeros((len(_Memory._fields), count)) if memory is None else memory))
         last, columns, begun = before.process.astype(np.intp), np.arange(count), before.digest > 0
+        in_turn = np.concatenate([ages, ages[:1]]).ravel()  # the first process follows the last
 
         def age_of(process: NDArray[np.intp]) -> Array:
-            return ages.take(process * count + columns, mode="wrap")  # the first process follows the last
+            return in_turn[process * count + columns]
 
         next_age = age_of(last + 1)
         service = self._service_time(before, next_age)
@@ -66,10 +67,10 @@ class PaperOrder(Rule):
         process = np.where(starting, 0, last + done)
         wait = np.where(starting, self.rule.decide(Observed(ages, busy)).wait, 0.0)
         own_ages = age_of(process), age_of(process + 1)
-        return Decision(wait, process, np.stack([digest, process, *own_ages, wait, wait, busy * ~starting]))
+        return Decision(wait, process, np.array([digest, process, *own_ages, wait, wait, busy * ~starting]))
 
     def having_waited(self, memory: Any, wait: Array) -> Any:
-        return None if memory is None else np.stack(_Memory(*memory)._replace(waited=wait))
+        return None if memory is None else np.array(_Memory(*memory)._replace(waited=wait))
 
     def arrived(self, before: _Memory, age: Array, next_age: Array, digest: Array) -> NDArray[np.bool_]:
         """Whether the last sample arrived. Its process was the oldest, and only an arrival makes it the younger."""
