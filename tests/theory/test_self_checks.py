@@ -16,6 +16,7 @@ from timely_env.baselines import baseline, score
 from timely_env.dynamics import SCHEDULING
 from timely_env.tasks.registry import make_problem
 from timely_env.theory.paper_order import PaperOrder
+from timely_env.theory.scheduling.solver import untuned_plan
 from timely_env.theory.scheduling.whittle import Relaxation
 from timely_env.theory.solvers import SchedulingSolver
 
@@ -83,6 +84,11 @@ def test_delays_of_zero_give_another_policy_its_true_mse():
     assert_covers(found.mse_interval, found.adjusted_mse)
     assert found.budget_used == pytest.approx(1, abs=2e-3)
     assert found.constrained_score == pytest.approx(0.537, abs=0.01)
+
+
+def test_a_baseline_that_overspends_is_never_the_best_known():
+    system = System(0.02, 1, erasure=0.6, max_rate=0.2, feedback=False)  # where `threshold` spends twice the budget
+    assert untuned_plan(system, True).mse >= optimum(system, "scheduling").mse
 
 
 def test_runs_that_keep_in_step_are_measured_without_bias():
@@ -179,7 +185,7 @@ def test_solve_says_when_a_real_timeline_differs(timely):
 
 
 @pytest.mark.parametrize(
-    "seed", [8, 11, 34, 44, 63, slow(194), slow(198), slow(7011), slow(20014), *map(slow, range(64, 80))]
+    "seed", [8, 11, 34, 44, 63, slow(194), slow(198), slow(7011), slow(20014), slow(30092), *map(slow, range(64, 80))]
 )
 def test_a_slice_of_the_audit(seed):
     with warnings.catch_warnings():

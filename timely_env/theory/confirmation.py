@@ -48,16 +48,16 @@ def confirmed(
 
     full = PairedEvaluation(system, dynamics, FULL_WORK if own.error > negligible / 4 else QUICK_WORK, 4, tapered=True)
     own = full.reached(plan.rule, plan.price)
-    if _missed_budget(plan, system, own) > negligible or _overspends(system, own):
+    if _missed_budget(plan, system, own) > negligible or overspends(system, own):
         plan = replace(plan, rule=on_budget(plan.rule, system, dynamics))
         own = full.reached(plan.rule, plan.price)
-    if _overspends(system, own):  # as it may where samples are worth next to nothing
+    if overspends(system, own):  # as it may where samples are worth next to nothing
         plan = replace(plan, rule=floor_plan(plan, system, dynamics).rule)
         own = full.reached(plan.rule, plan.price)
     rule, best = plan.rule, own
     for other in baselines:
         found = full.reached(other, plan.price)
-        if found.mse + _missed_budget(plan, system, found) + found.error < best.mse:
+        if found.mse + _missed_budget(plan, system, found) + found.error < best.mse and not overspends(system, found):
             rule, best = other, found
     claimed, lowest = plan.mse, plan.mse - plan.error
     if best.mse + best.error < claimed or best.mse - best.error > claimed + negligible:
@@ -74,11 +74,11 @@ def confirmed(
 
 
 def _agrees(plan: Plan, system: System, own: Reached, tolerance: float) -> bool:
-    on_its_budget = _missed_budget(plan, system, own) <= tolerance and not _overspends(system, own)
+    on_its_budget = _missed_budget(plan, system, own) <= tolerance and not overspends(system, own)
     return abs(own.mse - plan.mse) <= own.error + tolerance and on_its_budget
 
 
-def _overspends(system: System, found: Reached) -> bool:
+def overspends(system: System, found: Reached) -> bool:
     """Whether a rule surely breaks the budget, however low the price of that."""
     return bool(system.max_rate) and found.excess - found.excess_error > MOST_EXCESS
 

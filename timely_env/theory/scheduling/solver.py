@@ -7,7 +7,7 @@ import numpy as np
 from timely_env.dynamics import SCHEDULING, Dynamics
 from timely_env.model.system import System
 from timely_env.monte_carlo.rollout import MANY
-from timely_env.theory.confirmation import confirmed, on_budget
+from timely_env.theory.confirmation import confirmed, on_budget, overspends
 from timely_env.theory.paper_policies import Maker, floor_mse, floor_plan, floor_rule, threshold_rule
 from timely_env.theory.renewal.theorems import solve
 from timely_env.theory.rule_evaluation import PairedEvaluation
@@ -71,11 +71,13 @@ def lower_bound(system: System, plan: Plan) -> float:
 def untuned_plan(system: System, lean: bool) -> Plan:
     """The best of the baselines with a constant wait or a threshold, which the `-v0` ids keep for three or more.
 
-    It does best in one simulation, and has its MSE and price from another. `lean` is that of `size_for`.
+    It keeps the budget and does best in one simulation, and has its MSE and price from another. `lean` is that of
+    `size_for`.
     """
     makers: list[Maker] = [floor_rule, threshold_rule, greedy_rule, whittle_rule]
     heats, final = PairedEvaluation(system, SCHEDULING, 2**19, lean=lean), _final(system, lean)
-    make = min(makers, key=lambda make: heats.play(make(system, SCHEDULING)).mse)
+    found = {make: heats.reached(make(system, SCHEDULING), 0.0) for make in makers}
+    make = min(makers, key=lambda make: (overspends(system, found[make]), found[make].mse))
     rule, price = make(system, SCHEDULING), 0.0
     mse, error, *_ = final.reached(rule, 0.0)
     if system.max_rate and system.floor_wait:
