@@ -20,6 +20,7 @@ from timely_env.numerics.decay import Array
 from timely_env.tasks.custom.model import TaskModel
 from timely_env.tasks.custom.simulator import ModelSimulator, SpaceActions, simulator_of
 from timely_env.tasks.custom.validation import COPIES, check_actions
+from timely_env.tasks.custom.values import ModelValues
 from timely_env.tasks.references import LEAST_GAIN, Optimum, Predict, References, Values
 from timely_env.utils import checks
 
@@ -304,7 +305,7 @@ class ModelReferences(References):
                 "no value function is known for this task. score() still works. A TaskModel gives one by its methods "
                 "value and regret, beside an exact optimal_mse."
             )
-        return _ModelValues(self._model, self._actions)
+        return ModelValues(self._model, self._actions)
 
 
 def _without_memory(function: Callable[[Any], Any], observations: Any, state: Any, starts: Any) -> tuple[Any, None]:
@@ -318,20 +319,3 @@ def _first_width(space: Box) -> Array:
 
 def _now_and_then(action: int, rng: np.random.Generator, actions: Array) -> Array:
     return np.where(rng.random(len(actions)) < 0.05, action, actions)
-
-
-class _ModelValues(Values):
-    def __init__(self, model: Any, actions: SpaceActions, simulator: Any = None) -> None:
-        self._model, self._actions, self._simulator = model, actions, simulator
-
-    def value(self, observations: Observations) -> Array:
-        return np.asarray(self._model.value(observations), np.float64)
-
-    def regret(self, observations: Observations, actions: Any) -> Array:
-        return np.asarray(self._model.regret(observations, self._actions.for_model(actions)), np.float64)
-
-    def track(self, simulator: Any) -> "_ModelValues":
-        return _ModelValues(self._model, self._actions, getattr(simulator, "simulator", simulator))
-
-    def record(self, out: Array) -> Array:
-        return self.regret(*self._simulator.decision)

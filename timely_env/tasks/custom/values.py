@@ -1,0 +1,29 @@
+"""A `TaskModel`'s own `value` and `regret`, behind the task interface."""
+
+from typing import Any
+
+import numpy as np
+
+from timely_env.monte_carlo.steps import Observations
+from timely_env.numerics.decay import Array
+from timely_env.tasks.custom.simulator import SpaceActions
+from timely_env.tasks.references import Values
+
+
+class ModelValues(Values):
+    """It also follows a simulator, whose last decision it gives the regret of."""
+
+    def __init__(self, model: Any, actions: SpaceActions, simulator: Any = None) -> None:
+        self._model, self._actions, self._simulator = model, actions, simulator
+
+    def value(self, observations: Observations) -> Array:
+        return np.asarray(self._model.value(observations), np.float64)
+
+    def regret(self, observations: Observations, actions: Any) -> Array:
+        return np.asarray(self._model.regret(observations, self._actions.for_model(actions)), np.float64)
+
+    def track(self, simulator: Any) -> "ModelValues":
+        return ModelValues(self._model, self._actions, getattr(simulator, "simulator", simulator))
+
+    def record(self, out: Array) -> Array:
+        return self.regret(*self._simulator.decision)
