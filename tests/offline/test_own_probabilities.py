@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from timely_env.baselines import score
 from timely_env.offline import make_dataset, policy_value
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:timely_env")
@@ -47,6 +48,30 @@ class Negated:
 def test_a_policy_with_log_prob_is_logged_as_it_samples(keywords):
     data = make_dataset(TASK, Oldest(), 8000, **keywords)
     weights = np.exp(-data.log_probs) / 4
+    assert abs(weights.mean() - 1) < 4 * stats.sem(weights)
+
+
+def test_the_behaviour_that_comes_with_the_data_samples_as_it_did():
+    data = make_dataset(TASK, Oldest(), 600)
+    np.testing.assert_allclose(data.behaviour.log_prob(data.observations, data.actions), data.log_probs)
+    sampled, greedy = (policy_value(Oldest(), TASK, STATE, 0.8, deterministic=flag).values for flag in (False, True))
+    assert policy_value(data.behaviour, TASK, STATE, 0.8).values == pytest.approx(sampled) != greedy
+    assert score(data.behaviour, TASK, steps=1024).played.sampling
+
+
+@pytest.mark.training
+def test_a_torch_modules_log_prob_gets_tensors():
+    import torch
+
+    class Softmax(torch.nn.Linear):
+        def forward(self, observations):
+            return torch.distributions.Categorical(logits=super().forward(observations))
+
+        def log_prob(self, observations, actions):
+            return self(observations).log_prob(actions)
+
+    torch.manual_seed(0)
+    weights = np.exp(-make_dataset(TASK, Softmax(3, 4), 4000).log_probs) / 4
     assert abs(weights.mean() - 1) < 4 * stats.sem(weights)
 
 

@@ -20,7 +20,7 @@ from timely_env.monte_carlo.steps import REWARD, Observations
 from timely_env.numerics.decay import Array
 from timely_env.offline.exploration import Exploration, ExploringPolicy
 from timely_env.offline.playing import play
-from timely_env.offline.probabilities import logged_probabilities, why_no_probabilities
+from timely_env.offline.probabilities import AlwaysSampling, logged_probabilities, why_no_probabilities
 from timely_env.tasks.batches import bounds_of
 from timely_env.tasks.problem import Problem
 from timely_env.tasks.registry import episode_steps, make_problem, spec_for, task_id
@@ -46,7 +46,8 @@ class Dataset:
         truncations: True at each episode's last step. No episode terminates, so always bootstrap there.
         log_probs: The behaviour's log-probability of each action, or in a `Box` its log-density. None if it has none.
         infos: Arrays of `error`, `duration`, `samples` and `cost`, and of `regret` where the task has an oracle.
-        behaviour: The policy that made the data. If it explores, it has `log_prob(observations, actions)`.
+        behaviour: The policy that made the data. It samples if it did then, and has `log_prob` if there are
+            `log_probs`.
         spec: The task's Gymnasium spec, with its keywords.
         why_no_log_probs: Where `log_probs` is None, the reason.
         gamma: The discount that `score_estimator` asks about, if any.
@@ -183,7 +184,7 @@ def make_dataset(
             raise ValueError("the behaviour random is uniform already. Leave exploration and noise out.")
         usage.note("baseline")
         behaviour, exploration = Baseline(problem, name, task), usual if exploration is None else exploration
-    elif exploration is None and hasattr(behaviour, "log_prob"):
+    elif exploration is None and hasattr(behaviour, "log_prob") and not isinstance(behaviour, ExploringPolicy):
         keywords.setdefault("deterministic", False)
     runner = adapt_with(behaviour, task, keywords)
     problem, rng = runner.problem, np.random.default_rng([seed, STREAM])
@@ -201,6 +202,8 @@ def make_dataset(
         )
     elif not (why := why_no_probabilities(behaviour, runner, clipped)):
         log_probs = logged_probabilities(behaviour, runner, arrays["observations"], arrays["actions"], truncations)
+    if runner.played.sampling and not keywords.get("deterministic", True) and isinstance(runner, BatchRunner):
+        behaviour = AlwaysSampling(behaviour, runner, _as_predict(behaviour, runner, task), task, why is None)
     steps_of = {name: arrays.pop(name) for name in ("observations", "actions", "rewards", "next_observations")}
     return Dataset(
         **steps_of,

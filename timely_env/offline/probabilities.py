@@ -1,11 +1,14 @@
 """A user's `log_prob`: when it describes what the policy did on the task, and checks of it against the actions."""
 
+import functools
+import sys
 from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Discrete
 from numpy.typing import NDArray
 
+from timely_env.baselines.base_policy import BasePolicy
 from timely_env.baselines.scoring.adapters.runners import BatchRunner, Runner
 from timely_env.numerics.decay import Array
 from timely_env.offline.exploration import ExploringPolicy
@@ -14,6 +17,25 @@ from timely_env.offline.exploration import ExploringPolicy
 MOST_CHECKED = 2**20
 #: The actions contradict it where a right one would differ from them as much with at most this chance.
 FALSE_ALARM = 1e-9
+
+
+class AlwaysSampling(BasePolicy):
+    """A user's policy as it was logged. It samples whatever it is asked, so its true values are those of the data.
+
+    Attributes:
+        policy: The policy that was given.
+    """
+
+    samples = True
+
+    def __init__(self, policy: Any, runner: Runner, act: Any, task: str, has_probabilities: bool) -> None:
+        self.policy, self._beneath, self.metadata = policy, act, runner.problem.metadata(task)
+        self.observation_space, self.action_space = runner.problem.observation_space(), runner.problem.action_space()
+        if has_probabilities:
+            self.log_prob = functools.partial(_log_prob, policy, runner)
+
+    def _act(self, batch: NDArray[Any], state: Any, episode_start: Any) -> tuple[Any, Any]:
+        return self._beneath(batch, state, episode_start)  # type: ignore[no-any-return]
 
 
 def why_no_probabilities(policy: Any, runner: Runner, clipped: int = 0) -> str | None:
@@ -76,12 +98,16 @@ def discrete_chances(policy: Any, runner: Runner, observations: NDArray[Any], ta
 
 
 def _log_prob(policy: Any, runner: Runner, observations: Any, actions: NDArray[Any], **history: Any) -> Array:
-    """The policy is shown what it is shown as it acts, and is left as it was."""
+    """The policy is shown what it is shown as it acts, as arrays or else as tensors, and is left as it was."""
     assert runner.state is not None
+    given = runner.normalize(observations) if runner.normalize else observations, actions
     with runner.state.preserved(everything=False), runner.state.evaluation_mode():
-        found = policy.log_prob(
-            runner.normalize(observations) if runner.normalize else observations, actions, **history
-        )
+        try:
+            found = policy.log_prob(*given, **history)
+        except (TypeError, AttributeError, ValueError):
+            if not runner.state.modules:
+                raise
+            found = policy.log_prob(*map(sys.modules["torch"].as_tensor, given))
     values = np.asarray(found.detach() if hasattr(found, "detach") else found, np.float64)
     if values.size != len(actions):
         raise ValueError(
