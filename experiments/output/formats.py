@@ -2,11 +2,18 @@
 
 import csv
 import io
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+#: pdfLaTeX has Greek letters only as symbols, and the names of algorithms often hold one.
+_GREEK = {
+    one: unicodedata.name(one).split()[-1].replace("LAMDA", "LAMBDA") for one in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
+}
+_SYMBOLS = {one: name.title() if one.isupper() else name.lower() for one, name in _GREEK.items()} | {"∞": "infty"}
 _LATEX = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
+    | {character: rf"\ensuremath{{\{name}}}" for character, name in _SYMBOLS.items()}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}", "\n": " ", "\r": " "}
 )

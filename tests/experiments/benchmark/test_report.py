@@ -15,6 +15,7 @@ from scipy import stats
 from timely_env.experiments.benchmark.folder import Store
 from timely_env.experiments.benchmark.protocol import Run
 from timely_env.experiments.benchmark.summary import interquartile_mean, iqm_interval
+from timely_env.experiments.output.formats import escape_latex
 
 STORED = DATA / "format1" / "benchmark"
 HOSTILE = r"=cmd|<img src=x>_$\frac{1$\input{x}&%#/../"
@@ -86,3 +87,7 @@ def test_bootstrap_interval_covers():
     rng = np.random.default_rng(0)
     found = [iqm_interval([runs(rng.normal(mean, 0.1, 12)) for mean in (0.45, 0.55)]) for _ in range(120)]
     assert 0.95 - 3 * (0.95 * 0.05 / 120) ** 0.5 < np.mean([low < 0.5 < high for _, low, high in found]) < 1
+
+
+def test_a_greek_letter_becomes_a_symbol_that_pdflatex_has():
+    assert escape_latex("Q(λ), é") == r"Q(\ensuremath{\lambda}), é"
