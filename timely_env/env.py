@@ -84,7 +84,7 @@ class TimelyEnv(EnvBase, gym.Env):
         observations, out = self.simulator.reset(self.np_random)
         if self.renderer:
             self.renderer.restart(self.simulator)
-        info = self._as_info(out.ravel().tolist(), int)
+        info = self.named_outputs(out.ravel().tolist(), int)
         if self.regret_log:
             self.regret_log.restart(self.simulator, out)
             info["regret"] = 0.0
@@ -98,7 +98,7 @@ class TimelyEnv(EnvBase, gym.Env):
         if self.renderer:
             self.renderer.record(out)
         values = out.ravel().tolist()
-        info = self._as_info(values, int)
+        info = self.named_outputs(values, int)
         if self.regret_log:
             info["regret"] = float(self.regret_log.record(out, observations)[0])
         return observations[0], values[REWARD], False, False, info

@@ -128,4 +128,4 @@ class TimelyVectorEnv(EnvBase, VectorEnv):
             self.renderer.close()
 
     def _infos(self, out: Array) -> dict[str, Any]:
-        return self._masks | self._as_info(out, np.int64)
+        return self._masks | self.named_outputs(out, np.int64)

@@ -56,7 +56,7 @@ class EnvBase:
         """The full id. A `TaskModel` is named for its class until a spec gives it an id."""
         return task_id(task) if isinstance(task, str) and not names_a_class(task) else str(import_path(task) or task)
 
-    def _as_info(self, out: Any, as_whole: Callable[[Any], Any]) -> dict[str, Any]:
+    def named_outputs(self, out: Any, as_whole: Callable[[Any], Any]) -> dict[str, Any]:
         """A simulator's outputs by name. They are written out, as a loop would slow a step by a tenth."""
         info = {"wait": out[0], "duration": out[1], "error": out[2], "samples": out[3], "busy": out[4], "cost": out[5]}
         for key in self._absent_infos:
