@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag
 from scipy.optimize import linprog
 
+from timely_env.agents import pretrained
 from timely_env.baselines import baseline, oracle, score
 from timely_env.slotted import value_iteration
 from timely_env.slotted.catalog import SLOTTED_TASKS
@@ -192,3 +193,21 @@ def test_the_oracles_regrets_add_up_to_the_true_one(task):
     np.testing.assert_allclose(infos["regret"], best.regret(before, actions))
     assert_covers(envs.score().regret_interval, known.gain)
     assert best.regret(seen, baseline("optimal", task)(seen)).max() < 1e-2
+
+
+def test_an_optimum_that_settles_slowly_at_its_budget_scores_one():
+    rest, send = [[0.7, 0.3, 0], [0, 0.6, 0.4], [0, 0, 1]], [[1, 0, 0], [0.9, 0.1, 0], [0.6, 0, 0.4]]
+    machine = {"rest": rest, "send": send, "cost": [0, 1, 5]}
+    keywords = {"sources": [machine, machine, {"penalty": list(range(1, 21)), "erasure": 0.3}], "max_rate": 0.6}
+    found = score(baseline("optimal", TASK, **keywords), TASK, steps=2**16, **keywords)
+    assert found.constrained_score > 0.99 and found.budget_used < 1.002
+
+
+def test_a_policy_is_warned_of_another_cap():
+    def sources(**changes):
+        return [one | changes for one in make_problem(TASK, {}).keywords()["sources"]]
+
+    policy = pretrained(TASK)
+    assert not score(policy, TASK, steps=1024, sources=sources(erasure=0.2)).played.warnings
+    with pytest.warns(UserWarning, match="another scale"):
+        score(policy, TASK, steps=1024, sources=sources(max_age=30))

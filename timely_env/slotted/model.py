@@ -12,6 +12,7 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete
 from numpy.typing import NDArray
 
+from timely_env.monte_carlo.estimators import standard_error
 from timely_env.numerics.decay import Array
 from timely_env.numerics.jit import compiled
 from timely_env.slotted import baselines, simulator, value_iteration
@@ -30,6 +31,9 @@ SOLVED = Path(__file__).with_name("solved")
 EXACT, BOUND, BEST_KNOWN = "slotted-1", "slotted-bound-1", "slotted-best-1"
 #: Past this share of its time at a cap, the optimum is shaped by the cap.
 MOST_CAPPED = 1e-3
+#: The optimum has settled once its miss is under this share both of the budget and, at its price, of the gain.
+SETTLED = 0.007
+SETTLING_COPIES, MOST_BURN_IN = 1024, 2**13
 
 
 class Slotted(TaskModel):
@@ -54,8 +58,11 @@ class Slotted(TaskModel):
         self.floor_mse, self.starts = self.round_robin.steady_state(self.chains)
         self._key = json.dumps([sources, self.channels, self.max_rate], sort_keys=True)
         capped = self._solve() if value_iteration.is_solvable(self.chains, self.channels) else self._bound()
-        # A shipped id's cap is part of its definition, and not a choice of the user's.
-        if capped.max() > MOST_CAPPED and not (SOLVED / file_name(BOUND, self._key)).exists():
+        if (SOLVED / file_name(BOUND, self._key)).exists():  # a shipped id's cap and burn-in are part of its definition
+            return
+        if self.price and self.optimal_error is None:
+            self.burn_in = self._slots_to_settle()
+        if capped.max() > MOST_CAPPED:
             warnings.warn(
                 f"the cap on the age shapes this result: the optimum keeps source {capped.argmax()} there for "
                 f"{capped.max():.2%} of the time, and its penalty is still growing. Raise its max_age, or list more "
@@ -83,6 +90,28 @@ class Slotted(TaskModel):
             self.optimal_mse = self.floor_mse  # the floor lies inside the bracket, so it is optimal too
         self._best: Scheduler = FromTables(self, found["policies"])
         return found["capped"]
+
+    def _slots_to_settle(self) -> int:
+        """`burn_in`, doubled until the optimum's debt to the budget grows no more over as many slots again."""
+        rng, burn_in, slot, debts = np.random.default_rng([2**40, 2]), self.burn_in, 0, np.zeros(SETTLING_COPIES)
+        states, gain = self.initial(SETTLING_COPIES, rng), (self.floor_mse or 0.0) - (self.optimal_mse or 0.0)
+        allowed = SETTLED * min(self.max_rate or 0.0, gain / self.price if gain > 0 else math.inf)
+        while burn_in < MOST_BURN_IN:
+            while slot < 2 * burn_in:
+                if slot == burn_in:
+                    before = debts
+                sends, debts = self._best.decide(states, debts)  # type: ignore[assignment]
+                self.transition(states, self.actions_for(sends), rng)
+                slot += 1
+            excess = (debts - before) / burn_in
+            if abs(excess.mean()) + standard_error(excess) < allowed:
+                break
+            burn_in *= 2
+        return burn_in
+
+    def rescales(self, keywords: Mapping[str, Any]) -> bool:
+        """Whether the system of these keywords shows an age or a charge on another scale."""
+        return "sources" in keywords and not self.tables.shows_as(simulator.Sources(make_chains(keywords["sources"])))
 
     def _bound(self) -> Array:
         self.lower_bound, self.price = self.relaxed.bound, self.relaxed.price

@@ -58,6 +58,10 @@ class Sources:
         """An attribute of the chains that has an entry for each state."""
         return np.concatenate([getattr(chain, name) for chain in self.chains])
 
+    def shows_as(self, other: "Sources") -> bool:
+        """Whether a step of each age, link and charge is as long in the other's observations."""
+        return self._steps.shape == other._steps.shape and np.allclose(self._steps, other._steps)
+
     def observe(self, states: States) -> NDArray[np.float32]:
         """The observations of some states."""
         return self.shown.take(states[:, self.owners] + self.offsets)

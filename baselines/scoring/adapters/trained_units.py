@@ -24,6 +24,10 @@ _OTHER_UNITS = (
     "recorded). To keep the rescaling, pass trained_on=False (--trained-on none). To play it on its own system, pass "
     "the same keywords or system again."
 )
+_OTHER_SCALES = (
+    "this policy was made for a system whose observations have another scale, as with another max_age, so it misreads "
+    "these. Convert them in a predict of your own, or train it on this system."
+)
 _CONTRADICTED = (
     "this policy records other units than those of trained_on. To play it in those that it records, pass "
     "trained_on=True (--trained-on recorded)."
@@ -37,6 +41,8 @@ def adapt_in_units(policy: Any, task: str, keywords: Mapping[str, Any], trained_
         stated = _naming_the_system(problem, keywords)
         rescaled = made is not None and problem_for(policy, task, stated).rescales(made) if stated else False
         runner = adapt(policy, task, stated if stated and (rescaled or trained_on is False) else keywords, **options)
+        if made and not stated and problem.rescales(made):
+            return _warned(runner, _OTHER_SCALES)
         return _warned(runner, _OTHER_UNITS) if rescaled and trained_on is None else runner
 
     problem.in_units_of(problem)  # which a TaskModel refuses

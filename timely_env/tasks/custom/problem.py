@@ -109,6 +109,9 @@ class ModelProblem(Problem):
     def metadata(self, task: str) -> PolicyMetadata:
         return PolicyMetadata(task, _recorded(self._keywords), None, False)
 
+    def rescales(self, made: PolicyMetadata) -> bool:
+        return hasattr(self.model, "rescales") and self.model.rescales(made.system)
+
     def view(self) -> "_ModelView":
         return _ModelView(self.actions)
 
