@@ -1,5 +1,6 @@
 """A `TaskModel`'s reference policies, and what one fixed simulation shows of them and of the model's claims."""
 
+import contextlib
 import copy
 import functools
 import math
@@ -275,13 +276,12 @@ class ModelReferences(References):
     def idle_mse(self) -> float:
         """The MSE of the actions that sample least: the first of a `Discrete`, or the top of a `Box`'s first entry."""
         space = self._model.action_space
-        if isinstance(space, Discrete):
-            totals = self._run("floor", lambda actions: np.full_like(actions, space.start))
-        elif isinstance(space, Box) and space.is_bounded():
-            totals = self._run("floor", functools.partial(np.add, _first_width(space)))
-        else:
-            return math.inf
-        return totals.penalised(0.0).value
+        with contextlib.suppress(ValueError):  # as where no time passes, or the error overflows
+            if isinstance(space, Discrete):
+                return self._run("floor", lambda actions: np.full_like(actions, space.start)).penalised(0.0).value
+            if isinstance(space, Box) and space.is_bounded():
+                return self._run("floor", functools.partial(np.add, _first_width(space))).penalised(0.0).value
+        return math.inf
 
     @cached_property
     def optimum(self) -> Optimum:
