@@ -12,6 +12,7 @@ from timely_env.baselines import score
 from timely_env.utils import usage
 
 
+@pytest.mark.slow
 def test_it_learns_and_meets_the_budget():
     policy = train("RenewalMAFBudget", "linear-search", steps=100_000, seed=1000)
     result = score(policy, "RenewalMAFBudget", steps=65_536)

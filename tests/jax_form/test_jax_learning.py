@@ -77,6 +77,7 @@ def test_the_recipe_for_many_links_plays_each_in_the_first_ones_units():
         assert mse == pytest.approx(truth.mse, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_rejax_recipe_learns():
     names = recipe("Training with rejax")
     result = names["result"]
@@ -118,6 +119,7 @@ def test_a_policy_with_a_key_gets_fresh_noise_for_each_row_from_the_seed():
     assert first.rate == pytest.approx(1 / 2, rel=0.05)  # the mean wait is one mean busy time
 
 
+@pytest.mark.slow
 def test_speed(timely, monkeypatch):
     for name, value in {"COPIES": 8, "STEPS": {"long": 4, "short": 2}}.items():
         monkeypatch.setattr(jax_form, name, value)

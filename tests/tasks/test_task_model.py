@@ -9,7 +9,7 @@ import pytest
 import toy_tasks
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
-from helpers import DATA, assert_covers
+from helpers import DATA, assert_covers, slow
 from toy_tasks import Budgeted, Lazy, Solved
 
 from timely_env import Outcome, register
@@ -131,7 +131,7 @@ def test_a_policy_is_brought_to_the_budget():
 
 
 @pytest.mark.training
-@pytest.mark.parametrize(("name", "steps"), [("Slots", 20_000), ("Lazy", 60_000)])
+@pytest.mark.parametrize(("name", "steps"), [("Slots", 20_000), slow("Lazy", 60_000)])
 def test_the_default_settings_learn(name, steps, tmp_path):
     train(f"Toy/{name}-v0", steps=steps).save(tmp_path / "policy.npz")
     found = score(load_policy(tmp_path / "policy.npz"), f"Toy/{name}-v0", steps=2**18)

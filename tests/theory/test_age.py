@@ -33,7 +33,7 @@ def test_published_results(row):
         slow("TimelineRR", [0, 0, 0.2], {"erasure": 0.2, "feedback": False}),
         ("Scheduling", [0, 0.3], {"erasure": 0.3, "max_rate": 0.3}),
         slow("SchedulingBlind", [0, 0], {"erasure": 0.2, "feedback": False}),
-        ("Fading", [0], {"link": LINK, "max_rate": 0.3}),
+        slow("Fading", [0], {"link": LINK, "max_rate": 0.3}),
         ("Outage", [0], {"link": QUICK_AND_SLOW}),
         slow("Outage", [0], {"link": QUICK_AND_SLOW, "max_rate": 0.5}),
         slow("Outage", [0, 0.1], {"link": QUICK_AND_SLOW}),

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import LAWS, law_name, slow_except
+from helpers import LAWS, law_name, slow, slow_except
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
@@ -33,7 +33,7 @@ def test_a_link_too_slow_to_matter_gains_nothing(dynamics):
         assert score(lambda seen: np.zeros((len(seen), 1)), "RenewalMAF", steps=1024, system=system).score is None
 
 
-@pytest.mark.parametrize("service", [*slow_except(LAWS, "exponential"), narrow(1)], ids=law_name)
+@pytest.mark.parametrize("service", [*slow_except(LAWS, "exponential"), slow(narrow(1))], ids=law_name)
 @settings(max_examples=4)
 @given(
     powers=st.lists(st.floats(-6, 3), min_size=1, max_size=3),

@@ -157,6 +157,7 @@ def test_the_links_moves_are_the_matrix_exponential(stays):
     np.testing.assert_allclose(chain.moves_over(times), expected, rtol=1e-8, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_no_shipped_task_or_baseline_needs_solving(tmp_path):
     code = "from tools.ship_solutions import solve_all; solve_all()"
     python(code, cwd=ROOT, env=os.environ | {"XDG_CACHE_HOME": str(tmp_path)})

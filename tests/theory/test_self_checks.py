@@ -193,6 +193,7 @@ def test_a_slice_of_the_audit(seed):
         assert audit(draw_case(seed), work=2**17, thorough=False).wrong == []
 
 
+@pytest.mark.slow
 def test_a_rule_that_repeats_is_not_credited_with_the_part_of_a_cycle_that_a_run_leaves_out():
     # A plain simulation gives its gain over the floor as -800 +- 1,000. Runs that end mid-cycle give 9,100.
     task, system = draw_case(7011)

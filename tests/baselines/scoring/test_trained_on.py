@@ -7,6 +7,7 @@ import zipfile
 import gymnasium as gym
 import numpy as np
 import pytest
+from helpers import slow
 
 from timely_env.agents import pretrained
 from timely_env.baselines import baseline, score
@@ -58,7 +59,7 @@ def test_wrappers_work_in_the_learned_units_beyond_the_new_max_wait():
     assert moved.mse == pytest.approx(direct.mse, 1e-5)
 
 
-@pytest.mark.parametrize("task", ["RenewalMAF", "TimelineRR", "Scheduling", "FadingBelief", "Sensing"])
+@pytest.mark.parametrize("task", ["RenewalMAF", "TimelineRR", "Scheduling", slow("FadingBelief"), "Sensing"])
 def test_every_dynamics_shows_the_same_facts_in_the_other_unit(task):
     problem = make_problem(task, {})
     home = make_problem(task, {"erasure": 0.05} if not problem.system.link else {"link": [

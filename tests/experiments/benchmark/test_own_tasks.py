@@ -46,6 +46,7 @@ def test_a_model_with_no_optimum_reaches_a_worker_and_its_folder_opens_without_i
     assert "gain over the floor" in page.read_text()
 
 
+@pytest.mark.slow
 def test_a_baseline_may_share_an_agents_name_and_a_changed_id_is_not_resumed(tmp_path):
     timely_env.register(TASK, Solved)
     rows, page = run_benchmark(waiting(), tasks=TASK, out=tmp_path)
