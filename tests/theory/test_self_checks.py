@@ -16,7 +16,8 @@ from timely_env.baselines import baseline, score
 from timely_env.dynamics import SCHEDULING
 from timely_env.tasks.registry import make_problem
 from timely_env.theory.paper_order import PaperOrder
-from timely_env.theory.scheduling.solver import untuned_plan
+from timely_env.theory.rule_evaluation import PairedEvaluation
+from timely_env.theory.scheduling.solver import best_plan, untuned_plan
 from timely_env.theory.scheduling.whittle import Relaxation
 from timely_env.theory.solvers import SchedulingSolver
 
@@ -117,7 +118,11 @@ def test_a_fleet_under_a_tight_budget_obeys_its_bound():
     best = optimum(system, "scheduling")
     assert np.sqrt(weights).sum() ** 2 / (2 * 0.7e-4) <= best.lower_bound <= best.mse
     assert best.open_share > 0 and not best.exact
-    assert_covers(scored("optimal", "SchedulingFleet", 2**18, system=system).mse_interval, best.mse, 6)
+    # The claim is the MSE at the budget, which a tuned rule misses by a few parts in 100,000.
+    rate = PairedEvaluation(system, SCHEDULING, 2**22, seed=7).reached(best_plan(system).rule, 0.0)
+    worth, found = best.price * system.max_rate, scored("optimal", "SchedulingFleet", 2**18, system=system)
+    assert abs(rate.excess) < 1e-4
+    assert abs(found.mse + worth * rate.excess - best.mse) < np.hypot(best.error, worth * rate.excess_error)
 
 
 @pytest.mark.parametrize("task", ["Scheduling", "SensingPair"])

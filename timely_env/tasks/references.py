@@ -32,8 +32,9 @@ class Optimum:
             floor. No policy scores above 1 plus this. 0 where `exact` is true, and None where no gain is known.
         grid_error: How far value iteration on the ages moved `mse` when its grid's spacing was halved. 0 under the
             other solvers.
-        error: How far `mse` may lie from the true MSE of the `optimal` baseline: a grid's error, or four standard
-            errors of a simulation. 0 where a formula gives it.
+        error: How far `mse` may lie from the true MSE of the `optimal` baseline, once any rate above or below a
+            binding budget is charged or refunded at `price`. It is a grid's error, or four standard errors of a
+            simulation, and 0 where a formula gives the MSE.
     """
 
     mse: float
