@@ -92,6 +92,34 @@ def test_a_baseline_that_overspends_is_never_the_best_known():
     assert untuned_plan(system, True).mse >= optimum(system, "scheduling").mse
 
 
+def test_one_process_with_a_heavy_tail_reaches_its_closed_form():
+    """1.2029496 is the mean age under the best threshold, by SciPy's quadrature, times sigma2."""
+    system = System(0, 0.1877644807416934, erasure=0.6, service={"law": "lomax", "shape": 2.2})
+    assert optimum(system, "scheduling").mse == pytest.approx(1.2029496, rel=1e-5)
+
+
+def test_a_baseline_gains_nothing_by_overspending_a_little():
+    """Here the threshold rule takes 0.4% too many samples, which is worth five times the whole gain."""
+    delays = {"law": "discrete", "values": [0, 0.5, 8.5], "probabilities": [0.6, 0.3, 0.1]}
+    system = System((0, 0), (3.47, 3.88), erasure=0.95, max_rate=0.01, service=delays)
+    plan = untuned_plan(system, True)
+    assert plan.mse + plan.error >= Relaxation(system).lower_bound()
+
+
+@pytest.mark.slow
+def test_runs_in_step_span_as_many_deliveries_on_a_lossy_link():
+    system = System((0, 0), (8.316, 7.823), erasure=0.95, max_rate=0.01)
+    plan = best_plan(system)
+    assert abs(plan.mse - Relaxation(system).lower_bound()) < plan.error < 1e-4 * plan.mse
+
+
+@pytest.mark.slow
+def test_a_sensing_table_that_overspends_is_not_the_optimum():
+    system = System((0.0012, 0.0024), (0.1, 0.158), erasure=0.95, max_rate=1e-4, tick=2500)
+    assert not optimum(system, "sensing").exact
+    assert_covers(scored("optimal", "SensingPair", 2**22, system=system).rate_interval, 1e-4, 5)
+
+
 def test_runs_that_keep_in_step_are_measured_without_bias():
     system = System((2e-4, 6e-5), (1.9, 2.3), max_rate=0.01)
     max_wait, periods = gym.make("Timely/Scheduling-v0", system=system).unwrapped.max_wait, np.array([215.0, 187.0])

@@ -17,8 +17,8 @@ from timely_env.monte_carlo.steps import BUSY, DURATION, WAIT, StepProfile
 from timely_env.numerics.decay import Array
 from timely_env.numerics.jit import helper
 
-#: The steps over which a measurement fades in and out, where it must.
-TAPER = 512
+#: The deliveries over which a measurement fades in and out, where it must, and the most steps that this may take.
+TAPER, LONGEST_TAPER = 512, 8192
 
 
 @helper
@@ -103,7 +103,8 @@ class Scheduling(Dynamics):
         """Where the delays vary little against a step's length, runs keep in step, and so must fade in and out."""
         count, spread = system.processes, np.ptp(system.law.exceeded(np.array([0.1, 0.9])))
         in_step = count > 1 and spread < (system.mean_busy + system.floor_wait) / system.samples_per_cycle / 2
-        return super().profile(system)._replace(taper=TAPER // count * count if in_step else 0)
+        steps = min(round(TAPER * system.samples_per_cycle / count), LONGEST_TAPER)
+        return super().profile(system)._replace(taper=steps // count * count if in_step else 0)
 
     def observation_size(self, system: System) -> int:
         return system.processes

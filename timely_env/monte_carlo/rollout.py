@@ -94,7 +94,7 @@ def size_for(profile: StepProfile, steps: int, group: int = 1, lean: bool = True
     """
     memory, period, taper, *_ = profile
     least = min(64 * MANY // period, 64) if lean else 64
-    envs = min(max(steps // max(256, 2 * memory), least), MOST_ENVS)
+    envs = min(max(steps // max(256, 2 * memory, taper // 2), least), MOST_ENVS)
     envs = group * math.ceil(envs / group)
     # Whole rounds only: a policy that takes turns is periodic, and all the runs keep in step.
     # A taper spans several cycles, and a shorter run would measure only part of one.

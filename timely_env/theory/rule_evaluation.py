@@ -44,7 +44,7 @@ class PairedEvaluation:
             system.mean_busy + system.floor_wait,
             size_for(dynamics.profile(system), work // system.processes, lean=lean),
         )
-        self._size = size._replace(taper=size.length // 3) if tapered else size
+        self._size = size._replace(taper=max(size.taper, size.length // 3)) if tapered else size
         self._floor = self._run(floor_rule(system, dynamics))
 
     def play(self, rule: Rule) -> Outcome:

@@ -10,7 +10,7 @@ from timely_env.monte_carlo.rollout import MANY
 from timely_env.theory.confirmation import confirmed, on_budget, overspends
 from timely_env.theory.paper_policies import Maker, floor_mse, floor_plan, floor_rule, threshold_rule
 from timely_env.theory.renewal.theorems import solve
-from timely_env.theory.rule_evaluation import PairedEvaluation
+from timely_env.theory.rule_evaluation import PairedEvaluation, Reached
 from timely_env.theory.rules import Plan, Rule
 from timely_env.theory.scheduling import group_bound, index_tuning
 from timely_env.theory.scheduling.priority_rules import ExpectedFall, Priority
@@ -77,13 +77,19 @@ def untuned_plan(system: System, lean: bool) -> Plan:
     makers: list[Maker] = [floor_rule, threshold_rule, greedy_rule, whittle_rule]
     heats, final = PairedEvaluation(system, SCHEDULING, 2**19, lean=lean), _final(system, lean)
     found = {make: heats.reached(make(system, SCHEDULING), 0.0) for make in makers}
-    make = min(makers, key=lambda make: (overspends(system, found[make]), found[make].mse))
+    make = min(makers, key=lambda make: (_surely_over(system, found[make]), found[make].mse))
     rule, price = make(system, SCHEDULING), 0.0
-    mse, error, *_ = final.reached(rule, 0.0)
+    mse, error, excess, _ = final.reached(rule, 0.0)
     if system.max_rate and system.floor_wait:
         cut = 0.02 * system.max_rate
         price = max(final.play(make(system.replace(max_rate=system.max_rate - cut), SCHEDULING)).mse - mse, 0.0) / cut
+        error += price * system.max_rate * max(excess, 0.0)  # what it gains by overspending too little to be seen
     return _or_floor(Plan(rule, mse, price, solve(system).threshold, exact=False, error=error), system)
+
+
+def _surely_over(system: System, found: Reached) -> bool:
+    """Under a tight budget, even a part in a thousand more samples is worth more than the whole gain over the floor."""
+    return overspends(system, found) or (system.floor_wait > 0 and found.excess > found.excess_error + 1e-9)
 
 
 def _final(system: System, lean: bool = True) -> PairedEvaluation:

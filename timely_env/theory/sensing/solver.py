@@ -7,6 +7,7 @@ import numpy as np
 from timely_env.dynamics import SENSING, Dynamics
 from timely_env.dynamics.sensing import tick_of
 from timely_env.model.system import System
+from timely_env.monte_carlo.agreement import RATE_SLACK
 from timely_env.monte_carlo.estimators import SURE
 from timely_env.numerics.decay import Array
 from timely_env.numerics.roots import rising_root
@@ -27,6 +28,8 @@ CELLS = {1: 400, 2: 72}
 #: The most ticks over which a rule must look ahead, by the number of processes, for a solution within a minute.
 MOST_TICKS = {1: 20_000, 2: 5000}
 MOST_TICKS_SIMULATED = 100
+#: The steps times processes that check a rule against its budget.
+CHECK_WORK = 2**23
 
 
 def floor_rule(system: System, dynamics: Dynamics = SENSING) -> Rule:
@@ -63,13 +66,27 @@ def best_plan(system: System) -> Plan:
 
 
 def solve_tables(system: System) -> Arrays:
-    """The optimum's tables, MSE, price and error. A grid errs by its spacing squared, so two are extrapolated."""
+    """The optimum's tables, MSE, price and error. A grid errs by its spacing squared, so two are extrapolated.
+
+    The error is infinite if the tables' rule, when it is played, misses the budget that it spends on the grid.
+    """
     cells = CELLS[system.processes]
     coarse, fine = (ErrorIteration(ErrorGrid(system, count)) for count in (cells // 2, cells))
     _, rough, price = _priced(coarse, None)
     fine.values, fine.gains = coarse.grid.read(coarse.values, fine.grid.nodes), coarse.gains
     sending, mse, price = _priced(fine, price)
-    return {"sending": sending, "numbers": np.array([mse + (mse - rough) / 3, price, abs(mse - rough) / 3])}
+    error = np.inf if _misses_budget(ErrorTables(fine.grid, sending), price) else abs(mse - rough) / 3
+    return {"sending": sending, "numbers": np.array([mse + (mse - rough) / 3, price, error])}
+
+
+def _misses_budget(rule: ErrorTables, price: float) -> bool:
+    """Whether it surely overspends, or surely leaves samples unspent that have a price."""
+    system = rule.grid.system
+    if not (system.max_rate and system.floor_wait):
+        return False
+    rate = run_rule(system, SENSING, rule, CHECK_WORK // system.processes, seed=3).rate()
+    excess = rate.value - system.max_rate
+    return (abs(excess) if price else excess) > SURE * rate.error + RATE_SLACK * system.max_rate
 
 
 def _priced(iteration: ErrorIteration, guess: float | None) -> tuple[Array, float, float]:

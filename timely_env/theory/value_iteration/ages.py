@@ -27,7 +27,7 @@ MOST_PROCESSES = 2
 #: Grid cells a process, where there are three.
 CELLS_OF_THREE = 28
 #: The service times and the candidate waits, by the number of processes.
-SERVICE_NODES, CANDIDATE_WAITS = {1: 20, 2: 20, 3: 12}, {1: 33, 2: 33, 3: 25}
+SERVICE_NODES, CANDIDATE_WAITS = {1: 64, 2: 20, 3: 12}, {1: 33, 2: 33, 3: 25}
 #: Past the first depth, a wait leaves every process all but stale. Past the second, the tables cannot resolve it.
 STALE_DEPTH, DEEPEST = 7.0, 12.0
 
