@@ -53,7 +53,7 @@ def simulate(name: str, case: Case, work: int) -> Runs:
     problem = make_problem(case.task, {"system": case.system})
     env = gym.make_vec(task_id(case.task), RUNS, max_episode_steps=-1, system=case.system)
     burn_in, policy = max(2 * problem.profile.memory, 128), baseline(name, case.task, system=case.system)
-    weights = np.hanning(max(work // RUNS // problem.profile.sources, burn_in, 256))
+    weights = np.hanning(max(work // RUNS // problem.profile.sources, burn_in, problem.profile.taper, 256))
     observations, sums = env.reset(seed=1)[0], np.zeros((3, RUNS))
     for weight in np.concatenate([np.zeros(burn_in), weights]):
         observations, _, _, _, infos = env.step(policy(observations))
