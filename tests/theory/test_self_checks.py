@@ -120,6 +120,14 @@ def test_a_sensing_table_that_overspends_is_not_the_optimum():
     assert_covers(scored("optimal", "SensingPair", 2**22, system=system).rate_interval, 1e-4, 5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [80006, 80154])
+def test_a_claim_just_below_whittles_bound_is_measured_again(seed):
+    system = draw_case(seed).system
+    best, first = optimum(system, "scheduling"), best_plan(system)
+    assert first.mse + first.error < Relaxation(system).lower_bound() < best.mse < 1.003 * first.mse
+
+
 def test_runs_that_keep_in_step_are_measured_without_bias():
     system = System((2e-4, 6e-5), (1.9, 2.3), max_rate=0.01)
     max_wait, periods = gym.make("Timely/Scheduling-v0", system=system).unwrapped.max_wait, np.array([215.0, 187.0])

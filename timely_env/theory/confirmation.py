@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from timely_env.dynamics import Dynamics
 from timely_env.model.system import System
+from timely_env.monte_carlo.rollout import RolloutSize
 from timely_env.numerics.roots import rising_root
 from timely_env.theory.paper_policies import floor_mse, floor_plan
 from timely_env.theory.rule_evaluation import PairedEvaluation, Reached
@@ -23,6 +24,8 @@ NEGLIGIBLE, MOST_ERROR = 0.01, 0.05
 FINEST = 3e-5
 #: The share of the budget by which an optimal rule may overspend.
 MOST_EXCESS = 0.005
+#: Long enough for a rule whose pattern takes hundreds of cycles to repeat.
+LONG_RUNS = RolloutSize(envs=64, burn_in=2**13, length=3 * 2**14, taper=2**14)
 
 
 def tolerance(share: float, floor: float, mse: float) -> float:
@@ -71,6 +74,16 @@ def confirmed(
     plan = plan if plan.mse < floor else replace(floor_plan(plan, system, dynamics), error=0.0)
     bracket = (lowest, plan.mse) if lowest < plan.mse else None
     return replace(plan, exact=False, values=None, extrapolation=simulated.extrapolation, bracket=bracket)
+
+
+def remeasured(plan: Plan, system: System, dynamics: Dynamics) -> Plan:
+    """A plan in doubt, with its rule's MSE from a few very long runs. One that is far from that is left as it is."""
+    found = PairedEvaluation(system, dynamics, LONG_RUNS, seed=5).reached(plan.rule, plan.price)
+    moved = abs(found.mse - plan.mse)
+    if moved > tolerance(MOST_ERROR, floor_mse(system, dynamics), plan.mse) + found.error:
+        return plan
+    bracket = plan.bracket and (plan.bracket[0], found.mse)
+    return replace(plan, mse=found.mse, error=moved + found.error, bracket=bracket)
 
 
 def _agrees(plan: Plan, system: System, own: Reached, tolerance: float) -> bool:

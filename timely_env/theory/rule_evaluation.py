@@ -31,19 +31,23 @@ class Reached(NamedTuple):
 
 
 class PairedEvaluation:
-    """Runs on one set of draws. `work` is the number of steps times the number of processes.
+    """Runs on one set of draws. `work` is the number of steps times the number of processes, or else the runs' size.
 
     `lean` is that of `size_for`. `tapered` fades each run in and out, for rules that may repeat exactly.
     """
 
     def __init__(
-        self, system: System, dynamics: Dynamics, work: int, seed: int = 0, lean: bool = True, tapered: bool = False
+        self,
+        system: System,
+        dynamics: Dynamics,
+        work: int | RolloutSize,
+        seed: int = 0,
+        lean: bool = True,
+        tapered: bool = False,
     ) -> None:
         self._system, self._dynamics, self._seed = system, dynamics, seed
-        self._cycle, size = (
-            system.mean_busy + system.floor_wait,
-            size_for(dynamics.profile(system), work // system.processes, lean=lean),
-        )
+        self._cycle, profile = system.mean_busy + system.floor_wait, dynamics.profile(system)
+        size = work if isinstance(work, RolloutSize) else size_for(profile, work // system.processes, lean=lean)
         self._size = size._replace(taper=max(size.taper, size.length // 3)) if tapered else size
         self._floor = self._run(floor_rule(system, dynamics))
 

@@ -11,7 +11,7 @@ from timely_env.dynamics import Dynamics
 from timely_env.model.system import System
 from timely_env.tasks.references import LEAST_GAIN, Optimum
 from timely_env.theory import paper_policies
-from timely_env.theory.confirmation import FINEST
+from timely_env.theory.confirmation import FINEST, remeasured
 from timely_env.theory.renewal.busy_time import is_hopeless
 from timely_env.theory.renewal.theorems import solve
 from timely_env.theory.rules import Plan, Rule
@@ -94,18 +94,27 @@ def _solved(solver: Solver, system: System) -> Plan:
         return solver.solve(system)
 
 
-def above_whittles_bound(plan: Plan, system: System) -> Plan:
-    """`plan`, held against that bound. An estimate that lies below it, within its error, is raised to it."""
+def above_whittles_bound(plan: Plan, system: System, dynamics: Dynamics) -> Plan:
+    """`plan`, held against that bound. An estimate that lies below it, within its error, is raised to it.
+
+    One that lies lower is measured again, and is an error if it still does.
+    """
     if not plan.error:
         return plan
     bound = Relaxation(system).lower_bound()
+    if _is_below(plan, bound):
+        plan = remeasured(plan, system, dynamics)
     _check_bound(plan, bound)
     low, high = plan.bracket or (bound, plan.mse)
     return replace(plan, mse=max(plan.mse, bound), bracket=plan.bracket and (max(low, bound), max(high, bound)))
 
 
+def _is_below(plan: Plan, bound: float) -> bool:
+    return plan.mse + plan.error + FINEST * plan.mse < bound
+
+
 def _check_bound(plan: Plan, bound: float) -> None:
-    if plan.mse + plan.error + FINEST * plan.mse < bound:
+    if _is_below(plan, bound):
         raise ArithmeticError(
             f"the solver gives an MSE of {plan.mse:.6g}, to within {plan.error:.2g}, where no policy can beat "
             f"{bound:.6g}. That is a fault in Timely. Please report it, with this system."

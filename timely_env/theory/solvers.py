@@ -43,7 +43,7 @@ class TimelineSolver(Solver):
     dynamics, baselines = TIMELINE, _with_the_usual({})
 
     def solve(self, system: System) -> Plan:
-        return above_whittles_bound(timeline.best_plan(system), system)
+        return above_whittles_bound(timeline.best_plan(system), system, self.dynamics)
 
 
 class SchedulingSolver(Solver):
@@ -53,7 +53,7 @@ class SchedulingSolver(Solver):
     baselines = _with_the_usual({"greedy": rules.greedy, "whittle": rules.whittle, "tuned-index": rules.tuned_index})
 
     def solve(self, system: System) -> Plan:
-        return above_whittles_bound(scheduling.best_plan(system), system)
+        return above_whittles_bound(scheduling.best_plan(system), system, self.dynamics)
 
     def longest_wait(self, system: System) -> float:
         """For three or more, the theorems' rule sets the scale, so nothing need be solved to know it."""
@@ -73,13 +73,13 @@ class UntunedSchedulingSolver(SchedulingSolver):
     def solve(self, system: System) -> Plan:
         if system.processes <= MOST_PROCESSES:
             return super().solve(system)
-        return above_whittles_bound(scheduling.untuned_plan(system, True), system)
+        return above_whittles_bound(scheduling.untuned_plan(system, True), system, self.dynamics)
 
     def reward_plan(self, system: System) -> Plan:
         """Among very many processes, the reward's MSE comes from more runs than a score's does."""
         if system.processes <= MANY:
             return self.best_plan(system)
-        return above_whittles_bound(scheduling.untuned_plan(system, False), system)
+        return above_whittles_bound(scheduling.untuned_plan(system, False), system, self.dynamics)
 
 
 class UntunedRewardSolver(SchedulingSolver):
